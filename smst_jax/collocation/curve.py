@@ -1,0 +1,103 @@
+"""Piecewise polynomials: the form of every guess and every solution."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation import scheme
+from smst_jax.collocation.problem import Layout
+from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import pytree
+
+
+@pytree
+class Curve:
+    """A continuous curve by its values, of shape (intervals, nodes, d), at the Lobatto nodes of
+    each interval of an ascending mesh. Intervals may be empty."""
+
+    mesh: Array
+    values: Array
+
+    @classmethod
+    def sample(cls, function: Callable[[Array], Array], mesh: Array, count: int) -> Self:
+        """The interpolant of a function of one time, with `count` nodes on each interval."""
+        times = node_times(mesh, scheme.lobatto_nodes(count))
+        return cls(mesh, jax.vmap(jax.vmap(function))(times))
+
+    @classmethod
+    def through(cls, layout: Layout, mesh: Array, stages: Array) -> Self:
+        """The curve of degree s through a solution's values at the s nodes of the working scheme.
+
+        The collocation polynomial takes its last coefficient from the field, whose rounding error
+        grows like 1/eps. Here it comes from the nearest node of each neighbour in the same segment.
+        """
+        count = stages.shape[1] - 1
+        nodes, targets = scheme.lobatto_nodes(count), scheme.lobatto_nodes(count + 1)
+        node_polynomial = (targets[:, None] - nodes).prod(axis=-1)
+        changes = stages - stages[:, :1]
+        through_nodes = mix(scheme.padded(scheme.interpolation(count, targets)), changes)
+        top = _top_coefficient(layout, mesh, stages, np.abs(node_polynomial).max())
+        values = stages[:, :1] + through_nodes + node_polynomial[:, None] * top[:, None]
+        is_last = (np.arange(count + 1) == count)[:, None]
+        return cls(mesh, jnp.where(is_last, stages, values))
+
+    @property
+    def points(self) -> Array:
+        """The values at the mesh points."""
+        return jnp.concatenate([self.values[:, 0], self.values[-1:, -1]])
+
+    def __call__(self, t: Array) -> Array:
+        interval, fraction = locate(self.mesh, t)
+        return self.within(interval, fraction)
+
+    def within(self, interval: Array, fraction: Array) -> Array:
+        """The value at a fraction of the way through one interval."""
+        values = self.values[interval]
+        coefficients = scheme.to_legendre(len(values)) @ (values - values[0])
+        x = 2 * fraction - 1
+        basis = [jnp.ones_like(x), x]
+        for k in range(1, len(values) - 1):
+            basis.append((2 * k + 1) / (k + 1) * x * basis[k] - k / (k + 1) * basis[k - 1])
+        return values[0] + jnp.stack(basis) @ coefficients
+
+
+def mix(weights: np.ndarray, values: Array) -> Array:
+    """Apply a matrix to the nodes of every interval."""
+    return jnp.einsum("ij,njd->nid", weights, values)
+
+
+def node_times(mesh: Array, nodes: Array | np.ndarray) -> Array:
+    return mesh[:-1, None] + (mesh[1:] - mesh[:-1])[:, None] * nodes
+
+
+def locate(mesh: Array, t: Array) -> tuple[Array, Array]:
+    """The interval that holds `t`, and how far through it `t` lies."""
+    after = jnp.searchsorted(jax.lax.stop_gradient(mesh), jax.lax.stop_gradient(t), side="right")
+    interval = jnp.clip(after - 1, 0, len(mesh) - 2)
+    width = mesh[interval + 1] - mesh[interval]
+    return interval, (t - mesh[interval]) / jnp.where(width > 0, width, 1.0)
+
+
+def _top_coefficient(layout: Layout, mesh: Array, stages: Array, size: float) -> Array:
+    """The divided difference over an interval's nodes and one more, averaged over both sides."""
+    count = stages.shape[1] - 1
+    nodes = scheme.lobatto_nodes(count)
+    barycentric = 1 / (nodes[:, None] - nodes + np.eye(count)).prod(axis=-1)
+    widths = jnp.pad(mesh[1:] - mesh[:-1], 1)
+    neighbours = jnp.where(layout.at_segment_end, 0.0, jnp.stack([widths[:-2], widths[2:]]))
+    ratios = neighbours / jnp.maximum(widths[1:-1], 1e-300)
+    gaps = nodes[1] * jnp.clip(ratios, 1e-30, 1e6)[..., None]
+    slots = scheme.working(count).nodes
+    distances = np.array([-1.0, 1.0])[:, None, None] * (gaps + np.stack([slots, 1 - slots])[:, None])
+    before = jnp.concatenate([stages[:1, 0], stages[:-1, -2]])
+    after = jnp.concatenate([stages[1:, 2], stages[-1:, -1]])
+    rises = jnp.stack([before, after])[:, :, None] - stages
+    # A neighbour that is much shorter would only amplify rounding.
+    leverage = jnp.where(np.arange(count + 1) == 1, 1.0, distances).prod(axis=-1) ** 2
+    trust = leverage / (leverage + (0.3 * size) ** 2)
+    trust /= jnp.maximum(trust[0] + trust[1], 1.0)
+    weights = trust[..., None] * scheme.padded(barycentric) / distances
+    return (weights[..., None] * rises).sum(axis=(0, 2))

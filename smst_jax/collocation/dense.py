@@ -1,0 +1,49 @@
+"""Dense linear algebra for the shapes at which `jnp.linalg` is slow or does not apply."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.core.inputs import Array
+
+
+def inverse_and_determinant(matrix: Array) -> tuple[Array, Array, Array]:
+    """The inverse of a small matrix, and the sign and the log modulus of its determinant.
+
+    Gauss-Jordan elimination with partial pivoting. As a plain loop it compiles to one kernel: at
+    2 by 2 it is ten times as fast as a call to LAPACK, and the search makes hundreds.
+    """
+    size = len(matrix)
+    rows = np.arange(size)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, sign, logarithm = state
+        column = jax.lax.dynamic_index_in_dim(table, k, axis=1, keepdims=False)
+        at = jnp.argmax(jnp.where(rows < k, -1.0, jnp.abs(column)))
+        pivot_row = jax.lax.dynamic_index_in_dim(table, at)
+        pivot = jax.lax.dynamic_index_in_dim(column, at, keepdims=False)
+        table = jnp.where((rows == at)[:, None], jax.lax.dynamic_index_in_dim(table, k), table)
+        cleared = table - jax.lax.dynamic_index_in_dim(table, k, axis=1) * (pivot_row / pivot)
+        table = jnp.where((rows == k)[:, None], pivot_row / pivot, cleared)
+        sign *= jnp.where((at == k) == (pivot > 0), 1.0, -1.0)
+        return table, sign, logarithm + jnp.log(jnp.abs(pivot))
+
+    start = jnp.concatenate([matrix, np.eye(size)], axis=1), jnp.ones(()), jnp.zeros(())
+    table, sign, logarithm = jax.lax.fori_loop(0, size, eliminate, start)
+    return table[:, size:], sign, logarithm
+
+
+def inverse(matrix: Array) -> Array:
+    return inverse_and_determinant(matrix)[0]
+
+
+def eliminator(tall: Array) -> Array:
+    """The square matrix E with `E @ tall = [I; 0]`, for a batch of tall matrices."""
+    rows, columns = tall.shape[-2:]
+    lu, _, permutation = jax.lax.linalg.lu(tall)
+    padding = np.eye(rows)[:, columns:]
+    square = jnp.concatenate([lu, jnp.broadcast_to(padding, (len(lu), *padding.shape))], axis=-1)
+    result = (permutation[..., None] == np.arange(rows)).astype(float)
+    solve = jax.lax.linalg.triangular_solve
+    result = solve(square, result, left_side=True, lower=True, unit_diagonal=True)
+    return solve(square, result, left_side=True, lower=False)

@@ -1,0 +1,68 @@
+"""The one derivative rule: the implicit function theorem on the collocation equations.
+
+If `R(u, θ) = 0`, then `du = -(∂R/∂u)⁻¹ (∂R/∂θ) dθ`, on a mesh that is held fixed. The rule is
+linear in `dθ`, so JAX transposes it for reverse mode. It is written in terms of its own result, so
+JAX differentiates it again for higher derivatives. Newton's iterations are never differentiated.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from smst_jax.collocation.curve import Curve
+from smst_jax.collocation.engine import Solution
+from smst_jax.collocation.equations import Equations
+from smst_jax.collocation.linear import factorise
+from smst_jax.collocation.problem import Problem
+from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import frozen
+
+
+def attach(problem: Problem, solution: Solution) -> tuple[Curve, Array]:
+    """The solution's core and its free numbers, as differentiable functions of `problem`."""
+    _, values, free = _root(problem, frozen(solution))
+    core = solution.layout.core
+    return Curve(solution.attempt.curve.mesh[core.start : core.stop + 1], values[core]), free
+
+
+@jax.custom_jvp
+def _root(problem: Problem, solution: Solution) -> tuple[Array, Array, Array]:
+    last = solution.attempt
+    return last.unknowns, last.curve.values, last.free
+
+
+def _root_jvp(primals: tuple[Problem, Solution], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    problem, solution = primals
+    outputs = _root(problem, solution)
+    unknowns, layout = outputs[0], solution.layout
+    mesh, size = solution.attempt.curve.mesh, solution.attempt.curve.values.shape[-1]
+    equations = Equations.of(problem, layout, mesh, size)
+
+    # Only the leaves that vary: zero times an infinite partial derivative would be NaN.
+    leaves, structure = jax.tree.flatten(problem)
+    changes = {
+        at: change
+        for at, change in enumerate(structure.flatten_up_to(tangents[0]))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+    def residual_at(varied: dict[int, Array]) -> Array:
+        changed = structure.unflatten(varied.get(at, leaf) for at, leaf in enumerate(leaves))
+        return dataclasses.replace(equations, problem=changed).residual(unknowns)
+
+    _, push = jax.jvp(residual_at, ({at: leaves[at] for at in changes},), (changes,))
+    fixed = frozen(equations)
+    factors = factorise(fixed, fixed.blocks(frozen(unknowns)), solution.attempt.scale)
+    change = jax.lax.custom_linear_solve(
+        lambda direction: jax.jvp(equations.residual, (unknowns,), (direction,))[1],
+        -push,
+        solve=lambda _, rhs: factors.solve(rhs),
+        transpose_solve=lambda _, rhs: jax.vjp(factors.solve, rhs)[1](rhs)[0],
+    )
+    stages, free = layout.unpack(change, size)
+    return outputs, (change, Curve.through(layout, mesh, stages).values, free)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)

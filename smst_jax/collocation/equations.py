@@ -1,0 +1,103 @@
+"""The collocation equations on one mesh: their residual, and their Jacobian in blocks."""
+
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation import scheme
+from smst_jax.collocation.curve import node_times
+from smst_jax.collocation.problem import Layout, Problem
+from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import pytree, static
+
+T = TypeVar("T")
+
+
+@pytree
+class Blocks:
+    """The field and its derivatives at every slot, and those of the boundary conditions."""
+
+    stages: Array
+    free: Array
+    rates: Array
+    rates_by_state: Array
+    rates_by_free: Array
+    probed: Array
+    #: Shape (conditions, probes, slots, d): by the slots of each probe's interval.
+    boundary_by_state: Array
+    boundary_by_free: Array
+
+
+@pytree
+class Equations:
+    """A problem, discretised. Each interval has its own `nodes` and `matrices`."""
+
+    problem: Problem
+    mesh: Array
+    nodes: Array
+    matrices: Array
+    layout: Layout = static()
+    dimension: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        layout: Layout,
+        mesh: Array,
+        dimension: int,
+        *,
+        use_reference: Array | bool = False,
+    ) -> Self:
+        working, reference = scheme.working(layout.stages), scheme.reference(layout.stages)
+        higher = use_reference & (layout.depth < 1)
+        nodes = jnp.where(higher[:, None], reference.nodes, working.nodes)
+        matrices = jnp.where(higher[:, None, None], reference.matrix, working.matrix)
+        return cls(problem, mesh, nodes, matrices, layout, dimension)
+
+    @property
+    def widths(self) -> Array:
+        return self.mesh[1:] - self.mesh[:-1]
+
+    def residual(self, unknowns: Array) -> Array:
+        """The collocation equations interval by interval, then the boundary conditions."""
+        stages, free = self.layout.unpack(unknowns, self.dimension)
+        rates = self._at_slots(self.problem.field, stages, free)
+        integrals = self.widths[:, None, None] * (self.matrices @ rates)
+        defects = stages[:, 1:] - stages[:, :1] - integrals
+        probed = self.problem.probes(self.layout).read(stages, rates)
+        return jnp.concatenate([defects.ravel(), self.problem.boundary(probed, free)])
+
+    def blocks(self, unknowns: Array) -> Blocks:
+        stages, free = self.layout.unpack(unknowns, self.dimension)
+        size = self.dimension
+
+        def field_and_jacobian(t: Array, z: Array, free: Array, in_core: Array) -> list[Array]:
+            def field(both: Array) -> tuple[Array, Array]:
+                return (self.problem.field(t, both[:size], both[size:], in_core),) * 2
+
+            return list(jax.jacfwd(field, has_aux=True)(jnp.concatenate([z, free])))
+
+        jacobian, rates = self._at_slots(field_and_jacobian, stages, free)
+        by_state, by_free = jacobian[..., :size], jacobian[..., size:]
+
+        probes = self.problem.probes(self.layout)
+        probed = probes.read(stages, rates)
+        by_probe, direct = jax.jacfwd(self.problem.boundary, argnums=(0, 1))(probed, free)
+        via_rates = jnp.einsum("cpk,pjkl->cpjl", by_probe, probes.pick(jacobian))
+        via_rates *= probes.on_rates[..., None]
+        via_states = by_probe[:, :, None] * probes.on_states[..., None]
+        boundary_by_state = via_states + via_rates[..., :size]
+        boundary_by_free = direct + via_rates[..., size:].sum(axis=(1, 2))
+        return Blocks(
+            stages, free, rates, by_state, by_free, probed, boundary_by_state, boundary_by_free
+        )
+
+    def _at_slots(self, function: Callable[..., T], stages: Array, free: Array) -> T:
+        over_slots = jax.vmap(function, in_axes=(0, 0, None, None))
+        over_intervals = jax.vmap(over_slots, in_axes=(0, 0, None, 0))
+        in_core = np.asarray(self.layout.depth == 0)
+        return over_intervals(node_times(self.mesh, self.nodes), stages, free, in_core)

@@ -1,0 +1,85 @@
+"""First guesses from what a user has: samples of a curve, or an earlier result."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.curve import Curve
+from smst_jax.collocation.mesh import resized
+from smst_jax.collocation.options import GROWTH, Options
+from smst_jax.collocation.problem import Layout, Problem
+from smst_jax.collocation.trajectory import Trajectory, ascending
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, known
+from smst_jax.core.pytree import is_traced, pytree, static
+
+
+@pytree
+class Sketch:
+    """A rough trajectory: times, and for each interval the values at its Lobatto nodes."""
+
+    t: Array
+    values: Array
+    is_result: bool = static()
+
+    @classmethod
+    def of_samples(cls, t: ArrayLike, z: ArrayLike) -> Self:
+        times, states = as_times(t), as_floats(z, "The guess z")
+        if states.ndim != 2 or len(states) != len(times) or states.shape[1] == 0:
+            raise ValueError(
+                f"The guess z must have shape (len(t), d) = ({len(times)}, d), but has shape "
+                f"{states.shape}. It has one row for each time: the transpose of scipy's."
+            )
+        pairs = np.arange(len(times) - 1)[:, None] + [0, 1]
+        return cls(times, states[pairs], is_result=False)
+
+    @classmethod
+    def of_result(cls, result: Trajectory) -> Self:
+        if not isinstance(result, Trajectory):
+            raise TypeError(f"guess must be an earlier result, not {type(result).__name__}.")
+        if result.t.ndim != 1:
+            raise ValueError("guess is a batch of results. Pass one of them, or use jax.vmap.")
+        times = known(result.t)
+        if times is not None and not np.isfinite(times).all():
+            raise ValueError(f"guess is a failed result, which holds no curve: {result.reason}")
+        return cls(result.t, result._values, is_result=True)
+
+    @property
+    def intervals(self) -> int:
+        return len(self.t) - 1
+
+    @property
+    def dimension(self) -> int:
+        return self.values.shape[-1]
+
+    def layout(self, options: Options, problem: Problem, *, keep_size: bool = True) -> Layout:
+        """The first layout. With concrete values, guesses of many lengths share a few sizes."""
+        intervals = options.smooth_intervals * GROWTH
+        if (self.is_result and keep_size) or not options.adapt:
+            intervals = self.intervals
+        elif is_traced((self, problem, options)):
+            intervals = max(self.intervals, intervals)
+        elif self.intervals > intervals * options.stages:
+            intervals *= GROWTH
+        return options.layout(intervals, self.dimension)
+
+    def on(self, layout: Layout) -> tuple[Curve, Array]:
+        """The sketch on an ascending mesh, and the sign that turns time into that mesh's."""
+        curve, sign = ascending(self.t, self.values)
+        return Curve.sample(curve, resized(curve.mesh, layout.intervals), layout.slots), sign
+
+    def stretched(self, first: Array, last: Array) -> "Sketch":
+        """The same states over another interval of time."""
+        fractions = (self.t - self.t[0]) / (self.t[-1] - self.t[0])
+        t = jnp.append(first + fractions[:-1] * (last - first), last)
+        return Sketch(t, self.values, self.is_result)
+
+
+def as_times(t: ArrayLike) -> Array:
+    times = as_floats(t, "t")
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(f"t must be a 1-d array of at least 2 times, but has shape {times.shape}.")
+    values = known(times)
+    if values is not None and abs(np.sign(np.diff(values)).sum()) != len(values) - 1:
+        raise ValueError("t must be strictly increasing or strictly decreasing.")
+    return times

@@ -1,0 +1,164 @@
+"""The linear solve for a collocation Jacobian, at a cost linear in the number of intervals.
+
+1. Each interval eliminates its inner nodes, with pivoting. That leaves d equations between its two
+   mesh points.
+2. Orthogonal transformations eliminate the mesh points one by one. No transfer matrices are
+   multiplied: their products would grow like exp(1/eps).
+3. Every unknown is now an affine function of the *ends*: the first point, the free numbers and the
+   last point. The d equations that are left and the boundary conditions determine those.
+
+All of it is in scaled variables, with rows of unit size.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.dense import eliminator, inverse
+from smst_jax.collocation.equations import Blocks, Equations
+from smst_jax.collocation.problem import Layout, Probes
+from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import pytree, static
+
+
+@pytree
+class Factors:
+    """A factorised Jacobian. `solve` is linear, so JAX transposes it for reverse mode."""
+
+    scale: Array
+    #: From an interval's defects to its inner nodes and its d remaining equations.
+    condense: Array
+    #: How its inner nodes depend on (left point, free numbers, right point).
+    inner: Array
+    #: From (equations so far, the interval's equations) to (its left point, new equations so far).
+    sweep: Array
+    #: How each mesh point depends on the next.
+    back: Array
+    #: Every slot's dependence on the ends.
+    basis: Array
+    boundary: Array
+    boundary_sizes: Array
+    ends_inverse: Array
+    probes: Probes
+    layout: Layout = static()
+
+    def solve(self, residual: Array) -> Array:
+        intervals, slots, size, _ = self.basis.shape
+        split = intervals * (slots - 1) * size
+        local = _apply(self.condense, residual[:split].reshape(intervals, -1))
+
+        def forward(so_far: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            both = (inputs[0] * jnp.concatenate([so_far, inputs[1]])).sum(axis=-1)
+            return both[size:], both[:size]
+
+        left_over, offsets = jax.lax.scan(forward, jnp.zeros(size), (self.sweep, local[:, -size:]))
+        free = jnp.zeros((len(self.scale) - size, 1))
+        stages = _expand(self.back, self.inner, offsets[..., None], jnp.zeros((size, 1)), free)
+        stages = stages[..., 0] + jnp.pad(
+            local[:, :-size].reshape(intervals, slots - 2, size), ((0, 0), (1, 1), (0, 0))
+        )
+        met = (self.boundary * self.probes.pick(stages)).sum(axis=(1, 2, 3))
+        unmet = residual[split:] / self.boundary_sizes - met
+        ends = self.ends_inverse @ jnp.concatenate([left_over, unmet])
+        stages = (stages + self.basis @ ends) * self.scale[:size]
+        return self.layout.pack(stages, ends[size:-size] * self.scale[size:])
+
+    def responses(self) -> Array:
+        """For each boundary condition, the largest scaled change in the core or in a free number
+        that a change of unit scaled size in the condition makes."""
+        size = self.basis.shape[2]
+        ends = self.ends_inverse[:, size:]
+        states = self.basis[self.layout.core, :: self.layout.stages].reshape(-1, len(ends))
+        return jnp.abs(jnp.concatenate([states @ ends, ends[size:-size]])).max(axis=0)
+
+
+def factorise(equations: Equations, blocks: Blocks, scale: Array) -> Factors:
+    size = equations.dimension
+    count = len(scale) - size
+    condense, outer = _condense(equations, blocks, scale)
+    sweep, tops, left_over = _eliminate_mesh_points(outer[:, -size:], size)
+
+    # Columns of `tops`: the first point, the free numbers, the next point.
+    ends = np.eye(2 * size + count)
+    back, inner = -tops[..., -size:], -outer[:, :-size]
+    offsets = jnp.where(np.arange(len(ends)) < size + count, -tops, 0.0)
+    basis = _expand(back, inner, offsets, ends[-size:], ends[size:-size])
+
+    probes = equations.problem.probes(equations.layout)
+    by_state = blocks.boundary_by_state * scale[:size]
+    by_free = blocks.boundary_by_free * scale[size:]
+    sizes = jnp.abs(by_state).sum(axis=(1, 2, 3)) + jnp.abs(by_free).sum(axis=1)
+    boundary = by_state / sizes[:, None, None, None]
+    conditions = jnp.einsum("cpjd,pjde->ce", boundary, probes.pick(basis))
+    conditions += jnp.pad(by_free / sizes[:, None], ((0, 0), (size, size)))
+    ends_inverse = inverse(jnp.concatenate([left_over, conditions]))
+    return Factors(
+        scale, condense, inner, sweep, back, basis, boundary, sizes, ends_inverse, probes,
+        equations.layout,
+    )  # fmt: skip
+
+
+def _condense(equations: Equations, blocks: Blocks, scale: Array) -> tuple[Array, Array]:
+    """Step 1: the row operations on each interval, and what they make of its other columns."""
+    intervals, slots, size = blocks.stages.shape
+    widths, per_row = equations.widths[:, None, None, None], 1 / scale[:size, None]
+    by_state = widths * per_row * blocks.rates_by_state * scale[:size]
+    by_free = widths * per_row * blocks.rates_by_free * scale[size:]
+    weights = 1 / (1 + jnp.abs(by_state).max(axis=(1, 3)))
+
+    # Axes: interval, equation's slot, equation's variable, unknown's slot, unknown's variable.
+    differences = np.eye(slots)[1:] - np.eye(slots)[0]
+    identity = differences[:, None, :, None] * np.eye(size)[:, None]
+    integrals = equations.matrices[:, :, None, :, None] * jnp.swapaxes(by_state, 1, 2)[:, None]
+    rows = (slots - 1) * size
+    table = weights[:, None, :, None, None] * (identity - integrals)
+    table = table.reshape(intervals, rows, slots * size)
+    free = -weights[:, None, :, None] * jnp.einsum("nij,njkp->nikp", equations.matrices, by_free)
+    free = free.reshape(intervals, rows, len(scale) - size)
+
+    operations = eliminator(table[..., size:-size])
+    outer = operations @ jnp.concatenate([table[..., :size], free, table[..., -size:]], axis=-1)
+    remains = (np.arange(rows) >= rows - size)[:, None]
+    sizes = jnp.where(remains, jnp.abs(outer).max(axis=-1, keepdims=True), 1.0)
+    unscale = jnp.tile(weights / scale[:size], slots - 1)
+    return operations / sizes * unscale[:, None], outer / sizes
+
+
+def _eliminate_mesh_points(relations: Array, size: int) -> tuple[Array, Array, Array]:
+    """Step 2. The equations so far relate (first point, free numbers, current point)."""
+    count = relations.shape[-1] - 2 * size
+    is_first = np.arange(2 * size + count) < size
+    is_last = is_first[::-1]
+
+    def step(so_far: Array, relation: Array) -> tuple[Array, tuple[Array, Array]]:
+        current = jnp.concatenate([so_far[:, -size:], relation[:, :size]])
+        q, r = jnp.linalg.qr(current, mode="complete")
+        rest = jnp.concatenate([jnp.where(is_last, 0.0, so_far), jnp.where(is_first, 0.0, relation)])
+        rotated = q.T @ jnp.concatenate([rest, np.eye(2 * size)], axis=1)
+        return rotated[size:, : -2 * size], (rotated, r[:size])
+
+    first_is_current = np.hstack([-np.eye(size), np.zeros((size, count)), np.eye(size)])
+    left_over, (rotated, triangles) = jax.lax.scan(step, jnp.asarray(first_is_current), relations)
+    solved = jax.lax.linalg.triangular_solve(triangles, rotated[:, :size], left_side=True)
+    sweep = jnp.concatenate([solved, rotated[:, size:]], axis=1)[..., -2 * size :]
+    return sweep, solved[..., : -2 * size], left_over
+
+
+def _expand(
+    back: Array, inner: Array, offsets: Array, last: Array | np.ndarray, free: Array | np.ndarray
+) -> Array:
+    """Back substitution from the last point to every slot, for several columns at once."""
+
+    def step(following: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        point = (inputs[0][..., None] * following).sum(axis=1) + inputs[1]
+        return point, point
+
+    _, left = jax.lax.scan(step, jnp.asarray(last), (back, offsets), reverse=True)
+    right = jnp.concatenate([left[1:], last[None]])
+    everywhere = jnp.broadcast_to(free, (len(left), *free.shape))
+    middle = inner @ jnp.concatenate([left, everywhere, right], axis=1)
+    return jnp.concatenate([left, middle, right], axis=1).reshape(len(left), -1, *last.shape)
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("nij,nj->ni", matrices, vectors)

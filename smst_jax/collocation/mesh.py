@@ -1,0 +1,93 @@
+"""The one mesh rule: equal errors on all intervals, with widths that change gradually."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.attempt import Attempt
+from smst_jax.collocation.curve import locate
+from smst_jax.collocation.problem import Layout
+from smst_jax.core.inputs import Array
+
+#: Wanted widths change by at most this much per unit of time, so neighbours differ by at most
+#: exp(1.5). Long intervals do not damp: a layer must have died out before they begin.
+_GRADING = 1.5
+#: One new mesh coarsens no interval by more than this, relative to the worst.
+_MAX_COARSENING = 8.0
+
+
+def better_mesh(old: Layout, new: Layout, attempt: Attempt, tol: Array) -> Array:
+    """A mesh for the layout `new`, from the errors of an attempt on `old`.
+
+    An interval's error goes like its width to the power `slots`, which gives each place a wanted
+    width H. The new points are equally spaced in `∫ dt / H`, with H linear on each old interval.
+    """
+    mesh = attempt.curve.mesh
+    widths = jnp.maximum(mesh[1:] - mesh[:-1], 1e-200)
+    segment = old.segment
+    members = segment == np.arange(len(old.segments))[:, None]
+
+    def share_out(counts: Array) -> Array:
+        totals = jnp.where(members, counts, 0.0).sum(axis=1)
+        return counts * (np.array(new.segments) / totals)[segment]
+
+    errors = jnp.where(jnp.isfinite(attempt.error), attempt.local_errors, 1.0) * old.importance
+    demand = jnp.clip(errors, 1e-16, 1.0) ** (1 / old.slots)
+    wanted = widths / share_out(jnp.maximum(demand, demand.max() / _MAX_COARSENING))
+    left, right = _graded(wanted, widths, _layer_widths(old, attempt, tol), old)
+
+    growth = jnp.log(right / left)
+    growth = jnp.where(jnp.abs(growth) < 1e-8, 1e-8, growth)
+    counts = share_out(widths / left * growth / jnp.expm1(growth))
+    cumulative = jnp.pad(jnp.cumsum(counts), (1, 0))
+    interval, fraction = locate(cumulative, jnp.arange(new.total + 1.0))
+    fraction = jnp.expm1(fraction * growth[interval]) / jnp.expm1(growth[interval])
+    points = mesh[interval] + jnp.clip(fraction, 0, 1) * (mesh[interval + 1] - mesh[interval])
+    return points.at[np.cumsum((0, *new.segments))].set(mesh[np.cumsum((0, *old.segments))])
+
+
+def _layer_widths(layout: Layout, attempt: Attempt, tol: Array) -> Array:
+    """The width wanted at each end of the mesh, in the rows (left, right): infinite, except where
+    a boundary layer is far thinner than its interval.
+
+    Such a layer spoils the whole solution evenly, so the errors do not show where it is. It shows
+    as an error that jumps between mesh points, where a long interval is otherwise at its best.
+    """
+    widths = attempt.curve.mesh[1:] - attempt.curve.mesh[:-1]
+    usable = (widths > 0) & (layout.depth < 1)
+    index = np.arange(layout.total)
+    ends = jnp.stack([jnp.argmax(usable), layout.total - 1 - jnp.argmax(usable[::-1])])
+    is_stiff = widths * attempt.fastest_rates > 3 * layout.stages
+    rings = (attempt.jumps > 0.3 * attempt.local_errors) & (attempt.jumps > 0.1 * tol)
+    has_layer = (index == ends[:, None]) & is_stiff & (rings | jnp.isinf(attempt.error))
+    return jnp.where(has_layer, 0.2 * layout.stages / attempt.fastest_rates, jnp.inf)
+
+
+def _graded(
+    wanted: Array, widths: Array, layers: Array, layout: Layout
+) -> tuple[Array, Array]:
+    """The wanted width at both ends of each interval, after limiting its slope in each segment."""
+
+    def step(carried: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        wanted, width, layer, starts_segment = inputs
+        entering = jnp.minimum(jnp.minimum(wanted, layer), jnp.where(starts_segment, jnp.inf, carried))
+        leaving = jnp.minimum(wanted, entering + _GRADING * width)
+        return leaving, (entering, leaving)
+
+    def both_ways(forward: Array | np.ndarray, backward: Array | np.ndarray) -> Array:
+        return jnp.stack([forward, backward[::-1]], axis=1)
+
+    starts = both_ways(*layout.at_segment_end)
+    inputs = both_ways(wanted, wanted), both_ways(widths, widths), both_ways(*layers), starts
+    _, (entering, leaving) = jax.lax.scan(step, jnp.full(2, jnp.inf, float), inputs)
+    return (
+        jnp.minimum(entering[:, 0], leaving[::-1, 1]),
+        jnp.minimum(leaving[:, 0], entering[::-1, 1]),
+    )
+
+
+def resized(mesh: Array, intervals: int) -> Array:
+    """A mesh with the same distribution of points and another number of intervals."""
+    position = np.linspace(0, len(mesh) - 1, intervals + 1)
+    below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
+    return mesh[below] + (position - below) * (mesh[above] - mesh[below])

@@ -1,0 +1,67 @@
+"""The options that every collocation solver takes, their defaults and their limits."""
+
+from typing import Any, Self
+
+from smst_jax.collocation.problem import Layout
+from smst_jax.core.inputs import Array, as_count, as_positive
+from smst_jax.core.pytree import frozen, pytree, static
+
+DEFAULT_TOL = 1e-10
+DEFAULT_ORDER = 16
+MAX_ORDER = 40
+MAX_INTERVALS = 200_000
+#: The most numbers in a Jacobian's blocks. The solve needs about 40 bytes for each.
+MAX_ENTRIES = 200_000_000
+#: A mesh that grows by itself stops here, so that a hopeless solve ends soon.
+MAX_GROWN_NODES = 150_000
+GROWTH = 4
+
+#: Intervals that give about 1e-11 on a smooth curve, by order. Order 2 cannot.
+_SMOOTH_INTERVALS = {2: 4096, 4: 1024, 6: 256, 8: 128, 10: 64, 12: 48, 14: 32}
+
+
+@pytree
+class Options:
+    tol: Array
+    stages: int = static()
+    #: The user's number of intervals, if any.
+    intervals: int | None = static()
+    adapt: bool = static(default=True)
+
+    @classmethod
+    def of(cls, tol: Any, order: Any, intervals: Any, *, adapt: bool = True) -> Self:
+        order = DEFAULT_ORDER if order is None else as_count(order, "order", 2, MAX_ORDER)
+        if order % 2:
+            raise ValueError(f"order must be even, but is {order}. Use {order - 1} or {order + 1}.")
+        if intervals is not None:
+            intervals = as_count(intervals, "intervals", 1, MAX_INTERVALS)
+        return cls(frozen(as_positive(tol, "tol")), order // 2 + 1, intervals, bool(adapt))
+
+    @property
+    def smooth_intervals(self) -> int:
+        return _SMOOTH_INTERVALS.get(2 * self.stages - 2, 16)
+
+    def layout(self, otherwise: int, dimension: int, *, margins: bool = False) -> Layout:
+        """The first layout: with the user's number of intervals, else `otherwise`."""
+        layout = Layout(self.stages, self.intervals or otherwise, margins)
+        if layout.intervals > MAX_INTERVALS or _entries(layout, dimension) > MAX_ENTRIES:
+            raise ValueError(
+                f"{layout.intervals} intervals for {dimension} variables at order "
+                f"{2 * self.stages - 2} are past the limits of {MAX_INTERVALS} intervals and "
+                f"{MAX_ENTRIES:.0e} Jacobian entries. Use fewer intervals or a lower order."
+            )
+        return layout
+
+    def grown(self, layout: Layout, dimension: int) -> Layout | None:
+        """The next of the few sizes through which a mesh grows, if it may."""
+        intervals = self.smooth_intervals
+        while intervals < 2 * layout.intervals:
+            intervals *= GROWTH
+        larger = Layout(layout.stages, intervals, layout.margins)
+        fits = intervals * layout.stages <= MAX_GROWN_NODES
+        fits &= _entries(larger, dimension) <= MAX_ENTRIES / GROWTH
+        return larger if fits and self.adapt and self.intervals is None else None
+
+
+def _entries(layout: Layout, dimension: int) -> int:
+    return layout.total * layout.stages * layout.slots * dimension**2

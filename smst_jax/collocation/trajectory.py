@@ -1,0 +1,167 @@
+"""The result of a solve: a curve in time, with its parameters and its error."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation import queries
+from smst_jax.collocation.curve import Curve
+from smst_jax.core.failure import Reason, Result, SolveError, spoil
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, index_of, known
+from smst_jax.core.parameters import Parameters
+from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.system import Plane, Section
+
+
+@pytree
+class Trajectory(Result):
+    """A solution as a function of time. Solvers make it; it is a frozen pytree.
+
+    `gamma(t)` is the state at any time, and `gamma["v"]` a column of `z`. States, times and
+    parameters are differentiable. After `vmap`, everything has the batch's leading axes.
+
+    Attributes:
+        t: The mesh points, in order of travel.
+        z: The states there, of shape `(len(t), d)`.
+        error: An estimate of the largest error at any time, each variable divided by its scale.
+        newton_steps: The Jacobians that Newton's method factorised on the last mesh.
+        names: The variables' names.
+    """
+
+    t: Array
+    z: Array
+    error: Array
+    newton_steps: Array
+    _values: Array
+    _params: Parameters
+    names: tuple[str, ...] = static()
+
+    @classmethod
+    def _of(
+        cls,
+        t: Array,
+        values: Array,
+        params: Parameters,
+        names: tuple[str, ...],
+        reason: Reason,
+        throw: ArrayLike,
+        **figures: Any,
+    ) -> Self:
+        """Assemble a result from the values at each interval's Lobatto nodes.
+
+        After a failure its derivatives are NaN, and so are its values if `throw` is true.
+        """
+        t, values = spoil((t, values), reason.failed, values=throw)
+        z = Curve(t, values).points
+        return cls(reason, t, z, _values=values, _params=params, names=names, **figures)
+
+    @property
+    def params(self) -> Any:
+        """The parameters, with the solved values of those that were free."""
+        return self._params.unpack()
+
+    def __getitem__(self, name: str | int) -> Array:
+        return self.z[..., index_of(name, self.names)]
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The state at a time, or the states at an array of times.
+
+        A time outside the trajectory is an error; under `jit` and `vmap` it gives NaN.
+        """
+        times = as_floats(t, "t")
+        states, outside = self._each(_states_at, times)
+        if self.t.ndim == 1 and np.any(known(outside)):
+            first, last = np.asarray(frozen(self.t))[[0, -1]]
+            stray = np.asarray(frozen(times))[np.asarray(frozen(outside))].flat[0]
+            raise ValueError(
+                f"t = {stray:.10g} is outside the trajectory, which runs from {first:.10g} to "
+                f"{last:.10g}. Solve over a longer time."
+            )
+        return states
+
+    def crossing(self, section: Section) -> Array:
+        """The state at the first crossing of a section. The start is no crossing; the end is one.
+
+        Without one it raises `SolveError`; under `jit` and `vmap` it gives NaN.
+        """
+        return self._first_crossing(section)[1]
+
+    def crossing_time(self, section: Section) -> Array:
+        """The time of `crossing(section)`."""
+        return self._first_crossing(section)[0]
+
+    def min(self, name: str | int) -> Array:
+        """The least value of a variable on the curve, between mesh points too."""
+        return self._each(_extreme, index_of(name, self.names), -1.0)
+
+    def max(self, name: str | int) -> Array:
+        """The greatest value of a variable on the curve, between mesh points too."""
+        return self._each(_extreme, index_of(name, self.names), 1.0)
+
+    def _first_crossing(self, section: Section) -> tuple[Array, Array]:
+        plane = Plane.of(section, self.names)
+        missed, t, state = self._each(_crossing, plane)
+        if self.t.ndim == 1 and np.any(known(missed)):
+            name = self.names[index_of(section.name, self.names)]
+            column = np.asarray(frozen(self.z))[:, self.names.index(name)]
+            raise SolveError(
+                f"The trajectory never crosses the section {frozen(plane).label(self.names)}: "
+                f"{name} starts at {column[0]:.6g} and stays between {column.min():.6g} and "
+                f"{column.max():.6g}. Check the section's value and direction, or solve further."
+            )
+        return t, state
+
+    def _each(self, query: Callable[..., Any], *args: Any) -> Any:
+        """Ask a question of the curve, or of each curve in a batch."""
+        for _ in range(self.t.ndim - 1):
+            query = jax.vmap(query, in_axes=(0, 0, *(None for _ in args)))
+        return query(self.t, self._values, *args)
+
+    def _summary(self) -> list[str]:
+        t = np.asarray(frozen(self.t))
+        return [
+            f"t from {t[0]:.6g} to {t[-1]:.6g}",
+            f"{len(t) - 1} intervals",
+            f"error {float(frozen(self.error)):.1e}",
+        ]
+
+    def __repr__(self) -> str:
+        if not hasattr(self.t, "shape") or is_traced(self):
+            parts = ["traced"]
+        elif self.t.ndim > 1:
+            parts = [f"batch of shape {self.t.shape[:-1]}", f"{np.sum(~self.success)} failed"]
+        else:
+            parts = self._summary() if self.success else [f"failed: {self.reason}"]
+        return f"{type(self).__name__}({', '.join(self.names)}; {', '.join(parts)})"
+
+
+def ascending(t: Array, values: Array) -> tuple[Curve, Array]:
+    """A trajectory as a curve on an ascending mesh, and the sign that turns time into it."""
+    sign = jnp.where(t[-1] < t[0], -1.0, 1.0)
+    return Curve(sign * t, values), sign
+
+
+@jax.jit
+def _states_at(t: Array, values: Array, times: Array) -> tuple[Array, Array]:
+    curve, sign = ascending(t, values)
+    first, last = curve.mesh[0], curve.mesh[-1]
+    # The end of a run to a section is known only to the solver's accuracy.
+    slack = 1e-9 * (last - first) + queries.ON_PLANE * jnp.maximum(-first, last)
+    outside = (sign * times < first - slack) | (sign * times > last + slack)
+    states = jax.vmap(curve)(sign * times.ravel()).reshape(*times.shape, values.shape[-1])
+    return spoil(states, outside[..., None]), outside
+
+
+@jax.jit
+def _crossing(t: Array, values: Array, plane: Plane) -> tuple[Array, Array, Array]:
+    curve, sign = ascending(t, values)
+    found, time, state = queries.first_crossing(curve, plane)
+    return ~found & jnp.isfinite(values).all(), *spoil((sign * time, state), ~found)
+
+
+@jax.jit
+def _extreme(t: Array, values: Array, column: Array, sign: Array) -> Array:
+    return sign * queries.maximum(Curve(t, sign * values[..., column, None]))

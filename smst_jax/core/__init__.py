@@ -1,0 +1,1 @@
+"""What every layer needs: pytrees, checks of input, traced user functions and failures."""

@@ -1,0 +1,91 @@
+"""Checks of what users pass. They use numpy where they can, so that nothing is compiled."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.core.pytree import frozen, is_traced
+
+Array = jax.Array
+#: A number, a list, a tuple, a numpy array or a JAX array.
+ArrayLike = Any
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "smst_jax needs 64-bit floats, and they have been switched off since it was imported. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def as_floats(value: ArrayLike, what: str) -> Array:
+    """A real, finite float64 array. `what` names the value in an error."""
+    library: Any = np
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        library = jnp
+    try:
+        array = library.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
+        raise TypeError(f"{what} must hold real numbers, not {value!r}.")
+    array = library.asarray(array, dtype=np.float64)
+    values = known(array)
+    if values is not None and not np.isfinite(values).all():
+        raise ValueError(f"{what} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
+def as_scalar(value: ArrayLike, what: str) -> Array:
+    array = as_floats(value, what)
+    if array.shape != ():
+        raise ValueError(
+            f"{what} must be one number, but has shape {array.shape}. "
+            "For several values, use jax.vmap."
+        )
+    return array
+
+
+def as_positive(value: ArrayLike, what: str) -> Array:
+    array = as_scalar(value, what)
+    number = known(array)
+    if number is not None and number <= 0:
+        raise ValueError(f"{what} must be positive, but is {number:g}.")
+    return array
+
+
+def as_count(value: Any, what: str, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{what} must be an int (a static one under jit), not {value!r}.")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{what} must be between {low} and {high}, but is {value}.")
+    return int(value)
+
+
+def as_names(names: str | Iterable[str], what: str) -> tuple[str, ...]:
+    """Distinct names. A single string is one name."""
+    result = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if not all(isinstance(name, str) and name for name in result):
+        raise TypeError(f"{what} must be a name or a sequence of names, not {names!r}.")
+    if len(set(result)) < len(result):
+        raise ValueError(f"{what} must all differ, but are {result}.")
+    return result
+
+
+def index_of(name: str | int, names: tuple[str, ...]) -> int:
+    """The position of a variable that is given by name or by position."""
+    if isinstance(name, str) and name in names:
+        return names.index(name)
+    if isinstance(name, numbers.Integral) and -len(names) <= name < len(names):
+        return int(name) % len(names)
+    raise ValueError(f"There is no variable {name!r}. The variables are {', '.join(names)}.")
+
+
+def known(value: ArrayLike) -> np.ndarray | None:
+    """The value as a numpy array, or None under `jit` or `vmap`."""
+    return None if is_traced(value) else np.asarray(frozen(value))

@@ -1,0 +1,47 @@
+"""Frozen dataclasses that are pytrees, and small operations on whole pytrees."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the pytree's structure: it is hashed, not traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown, as under `jit` or `vmap`. Under plain `grad` none is."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(frozen(tree)))
+
+
+def frozen(tree: T) -> T:
+    """The same values without their derivatives. Concrete values cost no JAX operation."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        tree,
+    )
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
+    """Zeros in the shape of `function(*args)`: a loop's first carry, without a second copy of
+    `function` in the compiled program."""
+    shapes = jax.eval_shape(function, *args)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,147 @@
+"""A user's function as a pytree: its program is the structure, what it closes over the leaves.
+
+The function is traced afresh on every public call, and compiled programs are looked up by what it
+computes, not by its identity. So a lambda that is made again does not recompile, a global that has
+changed in a notebook is never stale, and derivatives reach the values that a function closes over.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from smst_jax.core.inputs import Array, require_float64
+from smst_jax.core.pytree import pytree, static
+
+
+class Program:
+    """A jaxpr that equals every other jaxpr which computes the same thing."""
+
+    def __init__(self, jaxpr: Jaxpr, source: Callable[..., Any]) -> None:
+        self.jaxpr = jaxpr
+        self._source = source  # Keeps the id in the key from being reused.
+        self._key = _fingerprint(jaxpr, id(source))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+@pytree
+class Traced:
+    """A function of float64 pytrees that returns one vector."""
+
+    captured: tuple[Array, ...]
+    program: Program = static()
+
+    @property
+    def size(self) -> int:
+        return self.program.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+
+    def uses_input(self, position: int) -> bool:
+        jaxpr = self.program.jaxpr
+        read = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+        return any(atom is jaxpr.invars[position] for atom in read)
+
+    def __call__(self, *args: Any) -> Array:
+        return _evaluate(self.program, self.captured, jax.tree.leaves(args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(program: Program, captured: tuple[Array, ...], args: list[Array]) -> Array:
+    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, captured))(*args)[0]
+
+
+def trace(function: Callable[..., Array], *examples: Any, source: Any) -> Traced:
+    """Trace `function` for arguments shaped like `examples`.
+
+    `source` is the user's own object behind it. Its identity stands in for any part of the program
+    that cannot be compared, such as a custom derivative rule.
+    """
+    require_float64()
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
+    # A new wrapper, because JAX would reuse its last trace of the same function object.
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+    _check_indices(closed.jaxpr)
+    return Traced(tuple(closed.consts), Program(closed.jaxpr, source))
+
+
+def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
+    """Call a user's function while tracing. Its result becomes a vector, its mistakes advice."""
+    try:
+        parts = jax.tree.leaves(function(*args), is_leaf=lambda x: isinstance(x, dict))
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{what} branches in Python (if, and, or, min, max) on a value that JAX traces. "
+            "Use jnp.where, jnp.minimum or jnp.maximum."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{what} hands a value that JAX traces to numpy, math or float(). "
+            "Use jax.numpy: jnp.exp for np.exp or math.exp, jnp.array for np.array."
+        ) from error
+    except KeyError as error:
+        raise ValueError(f"{what} reads the key {error}, which is missing. Add it to params.") from error
+    if any(isinstance(part, dict | str) or jnp.ndim(part) > 1 for part in parts):
+        raise TypeError(f"{what} must return a number, a 1-d array or a list of them.")
+    if any(jnp.iscomplexobj(part) for part in parts):
+        raise TypeError(f"{what} returns complex numbers. Split them into real and imaginary parts.")
+    vectors = [jnp.asarray(part, dtype=float).reshape(-1) for part in parts]
+    return jnp.concatenate(vectors) if vectors else jnp.zeros(0)
+
+
+def _check_indices(jaxpr: Jaxpr) -> None:
+    """JAX clamps an index that is out of range, which would silently change the model."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name != "dynamic_slice":
+            continue
+        array, *starts = equation.invars
+        for start, length in zip(starts, array.aval.shape, strict=False):  # type: ignore[attr-defined]
+            if isinstance(start, Literal) and start.val >= length:
+                raise IndexError(
+                    f"The function reads index {int(start.val)} of an array of length {length}. "
+                    "Check its indices against the number of variables."
+                )
+
+
+def _fingerprint(item: Any, source: int) -> Hashable:
+    if isinstance(item, ClosedJaxpr):
+        return _fingerprint(item.jaxpr, source), _fingerprint(item.consts, source)
+    if isinstance(item, Jaxpr):
+        return _fingerprint_jaxpr(item, source)
+    if isinstance(item, tuple | list):
+        return tuple(_fingerprint(part, source) for part in item)
+    if isinstance(item, jax.core.Tracer):
+        return object()
+    if isinstance(item, np.ndarray | jax.Array):
+        if jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
+            item = jax.random.key_data(item)
+        return item.dtype, item.shape, np.asarray(item).tobytes()
+    if callable(item) or hasattr(item, "call_wrapped") or not isinstance(item, Hashable):
+        return source
+    return item
+
+
+def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    variables = [*inputs, *(var for equation in jaxpr.eqns for var in equation.outvars)]
+    numbering = {var: number for number, var in enumerate(variables)}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbering[atom]
+
+    equations = tuple(
+        (eqn.primitive, tuple(map(name, eqn.invars)), _fingerprint(list(eqn.params.items()), source))
+        for eqn in jaxpr.eqns
+    )
+    signature = len(jaxpr.constvars), tuple(var.aval for var in inputs)
+    return signature, equations, tuple(map(name, jaxpr.outvars))

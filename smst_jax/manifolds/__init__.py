@@ -1,0 +1,1 @@
+"""Critical and slow manifolds, and the geometry around them."""

@@ -1,0 +1,218 @@
+"""Trajectories on a slow manifold of any stability type, and of the slow flow."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation import derivative, engine
+from smst_jax.collocation.attempt import Guess
+from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation.options import DEFAULT_TOL, Options
+from smst_jax.collocation.problem import Layout, Probes, Problem
+from smst_jax.collocation.queries import ON_PLANE
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.failure import Reason
+from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.pytree import frozen, is_traced, pytree
+from smst_jax.manifolds.caps import Caps
+from smst_jax.manifolds.goal import Goal
+from smst_jax.manifolds.route import Route, find_route
+from smst_jax.system import Model, Section, SlowFast, as_state
+
+#: The slow flow is the system with its fast rates multiplied by this.
+_SINGULAR_LIMIT = 1e30
+#: Steps of the search that one interval of the default order can resolve, at most.
+_STEPS_PER_INTERVAL = 6
+
+
+@pytree
+class SlowManifold(Trajectory):
+    """A trajectory on a slow manifold.
+
+    Attributes:
+        ambiguity: An estimate of how far apart equally good slow manifolds lie, scaled like
+            `error`. It is exponentially small, except near a fold or for a large eps.
+        unstable_dimension: The number of fast directions that are unstable in forward time.
+    """
+
+    ambiguity: Array
+    unstable_dimension: Array
+
+    def _summary(self) -> list[str]:
+        return [*super()._summary(), f"ambiguity {float(frozen(self.ambiguity)):.1e}"]
+
+
+@pytree
+class SlowFlow(Trajectory):
+    """A trajectory of the slow flow, on the critical manifold."""
+
+
+def slow_manifold(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    start: ArrayLike,
+    *,
+    until: Section | None = None,
+    duration: ArrayLike = None,
+    guess: Trajectory | None = None,
+    tol: float = DEFAULT_TOL,
+    order: int | None = None,
+    intervals: int | None = None,
+    throw: bool = True,
+) -> SlowManifold:
+    """The trajectory on the slow manifold that has the slow coordinates of `start` at time 0.
+
+    The sheet may be attracting, repelling or of saddle type. The trajectory is on the manifold up
+    to both ends, and is differentiable in `params`, `start`, the section's value and `duration`.
+
+    Args:
+        system: The slow-fast system.
+        params: Its parameters, with the key `"eps"`.
+        start: A state, or a mapping from names to values. Its fast coordinates only choose the sheet.
+        until: The section on which the trajectory ends, running forward.
+        duration: In place of `until`, the time for which it runs; backward if negative.
+        guess: An earlier result, whose number of intervals is kept. The first values always come
+            from the slow flow, so the parameters may be far from the guess's.
+        tol: The bound on the result's `error`.
+        order: The even order of the Lobatto IIIA scheme. 4 is Hermite-Simpson.
+        intervals: The number of mesh intervals. By default the solver chooses.
+        throw: If false, a failure returns the last attempt instead of raising `SolveError`.
+    """
+    model = Model.of(system, params)
+    start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
+    return follow_sheet(model, start, goal, Options.of(tol, order, intervals), guess, throw=throw)
+
+
+def slow_flow(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    start: ArrayLike,
+    *,
+    until: Section | None = None,
+    duration: ArrayLike = None,
+    guess: Trajectory | None = None,
+    tol: float = DEFAULT_TOL,
+    order: int | None = None,
+    intervals: int | None = None,
+    throw: bool = True,
+) -> Trajectory:
+    """The trajectory of the slow flow `0 = fast`, `y' = slow`, on the critical manifold.
+
+    It takes the arguments of `slow_manifold`. It passes Hopf points of the fast subsystem, and
+    ends at a fold. `fast` and `slow` see the `eps` of `params`.
+    """
+    model = Model.of(system, params)
+    start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
+    options = Options.of(tol, order, intervals)
+    result = follow_sheet(model, start, goal, options, guess, throw=throw, singular=True)
+    return SlowFlow(*(getattr(result, field.name) for field in dataclasses.fields(Trajectory)))
+
+
+def follow_sheet(
+    model: Model,
+    start: Array,
+    goal: Goal,
+    options: Options,
+    guess: Trajectory | None = None,
+    *,
+    throw: bool,
+    singular: bool = False,
+) -> SlowManifold:
+    """`slow_manifold` for checked arguments; with `singular`, the slow flow."""
+    size = len(model.names)
+    intervals = options.smooth_intervals if guess is None else Sketch.of_result(guess).intervals
+    layout = options.layout(intervals, size, margins=True)
+    route = find_route(*frozen((model, start, goal)), layout.intervals, hyperbolic=not singular)
+    route.reason.raise_if_known(throw)
+    while not is_traced(route) and int(route.steps) > _STEPS_PER_INTERVAL * layout.intervals:
+        if route.reason.failed or (larger := options.grown(layout, size)) is None:
+            break
+        layout = larger
+
+    caps, first_guess = _prepare(route, layout, np.bool_(singular))
+    stiffening = np.float64(_SINGULAR_LIMIT if singular else 1.0)
+    problem = _OnSheet(model, start, goal, route.span, caps, stiffening)  # type: ignore[arg-type]
+    solution = engine.solve(problem, layout, first_guess, options, wanted=~route.reason.failed)
+    reason = route.reason + _reason(frozen(problem), solution)
+    reason.raise_if_known(throw)
+    return _result(problem, solution, route.ends.local.spectrum.unstable, reason, throw)
+
+
+@pytree
+class _OnSheet(Problem):
+    """The mesh is in the slow flow's time of travel. The one free number stretches the core."""
+
+    model: Model
+    start: Array
+    goal: Goal
+    span: Array
+    caps: Caps
+    stiffening: Array
+
+    def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
+        is_fast = np.arange(len(z)) < self.model.fast_count
+        pace = self.goal.direction * jnp.where(in_core, free[0], 1.0)
+        return pace * jnp.where(is_fast, self.stiffening, 1.0) * self.model.field(z)
+
+    def probes(self, layout: Layout) -> Probes:
+        return self.caps.probes(layout)
+
+    def boundary(self, probed: Array, free: Array) -> Array:
+        goal, count = self.goal, self.model.fast_count
+        lateness = free * self.span - goal.direction * goal.duration
+        arrival = jnp.where(goal.is_timed, lateness, goal.plane.offset(probed[1]))
+        return jnp.concatenate(
+            [self.caps.conditions(probed), (probed[0] - self.start)[count:], arrival]
+        )
+
+
+@jax.jit
+def _prepare(route: Route, layout: Layout, singular: Array) -> tuple[Caps, Guess]:
+    caps = Caps.of(route, layout.stages, ~singular)
+    return caps, Guess(route.guess(layout, caps.lengths), jnp.ones(1))
+
+
+@jax.jit
+def _reason(problem: _OnSheet, solution: engine.Solution) -> Reason:
+    last, goal = solution.attempt, problem.goal
+    offsets = goal.plane.offset(last.curve.values[solution.layout.core, :-1]).ravel()
+    rounding = ON_PLANE * (jnp.abs(offsets).max() + jnp.abs(goal.plane.value))
+    offsets = jnp.where((np.arange(len(offsets)) == 0) & (jnp.abs(offsets) <= rounding), 0, offsets)
+    is_first = ~goal.plane.crossed(offsets[:-1], offsets[1:]).any()
+    is_first &= (goal.plane.direction * offsets[-1] <= 0) & (last.free[0] > 0)
+    message = (
+        "The slow manifold and the slow flow disagree on the first crossing of {goal}: it is "
+        "grazed, or is too near the start. Move the section, or give a duration and use crossing()."
+    )
+    missed = Reason.of([(~is_first, message)], goal=goal.label(problem.model.names))
+    return solution.reason((0.0, goal.direction * last.free[0])) + missed
+
+
+@jax.jit
+def _result(
+    problem: _OnSheet, solution: engine.Solution, unstable: Array, reason: Reason, throw: Array
+) -> SlowManifold:
+    model, goal, last = problem.model, problem.goal, solution.attempt
+    curve, free = derivative.attach(problem, solution)
+    duration = jnp.where(goal.is_timed, goal.duration, free[0] * problem.span)
+    t = jnp.concatenate([jnp.zeros(1), curve.mesh[1:-1] / problem.span * duration, duration[None]])
+
+    # The conditions hold to rounding; users compare with ==.
+    slot = np.arange(curve.values[..., 0].size).reshape(*curve.values.shape[:2], 1)
+    is_slow = np.arange(len(model.names)) >= model.fast_count
+    values = jnp.where((slot == 0) & is_slow, problem.start, curve.values)
+    on_section = (slot == slot.max()) & (goal.plane.normal != 0) & ~reason.failed
+    values = jnp.where(on_section, goal.plane.value, values)
+
+    ambiguity = last.responses[: model.fast_count] @ problem.caps.doubt(last.probed)
+    return SlowManifold._of(
+        *(t, values, model.params, model.names, reason, throw),
+        error=last.error,
+        newton_steps=last.newton_steps,
+        ambiguity=jnp.where(last.converged, ambiguity, jnp.nan),
+        unstable_dimension=jnp.where(frozen(goal.duration) < 0, unstable[0], unstable[1]),
+    )

@@ -1,0 +1,190 @@
+"""Guckenheimer and Kuehn's SMST algorithm, with the user's own boundary manifolds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.bvp import TwoPoint, solve_two_point
+from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation.options import DEFAULT_TOL, Options
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.failure import Reason
+from smst_jax.core.inputs import Array, ArrayLike, as_names, as_scalar, index_of
+from smst_jax.core.pytree import frozen
+from smst_jax.core.tracing import Traced, call_user, trace
+from smst_jax.manifolds.sheet import local, project
+from smst_jax.manifolds.slow import SlowFlow, SlowManifold
+from smst_jax.system import Model, SlowFast
+
+Manifold = Mapping[str, ArrayLike] | Sequence[str] | Callable[[Array, Any], ArrayLike]
+
+#: Manifolds that meet at a smaller angle, in scaled variables, are not transverse.
+_MIN_ANGLE = 1e-9
+
+
+def smst_trajectory(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    guess: Trajectory | tuple[ArrayLike, ArrayLike],
+    *,
+    left: Manifold,
+    right: Manifold,
+    free_time: bool = False,
+    tol: float = DEFAULT_TOL,
+    order: int | None = None,
+    intervals: int | None = None,
+    adapt: bool = True,
+    throw: bool = True,
+) -> Trajectory:
+    """The trajectory from the manifold B_l to the manifold B_r that follows a slow manifold.
+
+    With n slow variables and u unstable fast directions, B_l must have a dimension k with
+    `u ≤ k ≤ n + u` and be transverse to the slow manifold's stable manifold; B_r has the
+    complementary dimension and must be transverse to its unstable manifold. The result has a layer
+    at each end, in which it comes from B_l and leaves for B_r. `slow_manifold` needs none of this.
+
+    Args:
+        system: The slow-fast system.
+        params: Its parameters, with the key `"eps"`.
+        guess: A trajectory of the slow flow: from `slow_flow`, an earlier result, or a pair
+            `(t, z)`. It gives the time interval.
+        left: B_l: a mapping from names to fixed values, names whose values are those of the
+            guess, or a function `(z, params)` that vanishes on it.
+        right: B_r, in the same forms.
+        free_time: Solve for the length of the time interval too, given one more condition.
+        tol: The bound on the result's `error`.
+        order: The even order of the Lobatto IIIA scheme. 4 is the paper's.
+        intervals: The number of mesh intervals. By default the solver chooses.
+        adapt: If false, the mesh is the guess's and does not move, as in the paper.
+        throw: If false, a failure returns the last attempt instead of raising `SolveError`.
+    """
+    model, options = Model.of(system, params), Options.of(tol, order, intervals, adapt=adapt)
+    is_pair = isinstance(guess, tuple | list) and len(guess) == 2
+    sketch = Sketch.of_samples(*guess) if is_pair else Sketch.of_result(guess)  # type: ignore[arg-type, misc]
+    size = len(model.names)
+    if sketch.dimension != size:
+        raise ValueError(
+            f"The guess has {sketch.dimension} variables, but the system has {size}: "
+            f"{', '.join(model.names)}."
+        )
+    ends = sketch.values[np.array([0, -1]), np.array([0, -1])]
+    at_left, at_right = _equations(left, "left", model, ends[0]), _equations(right, "right", model, ends[1])
+    needed = size + bool(free_time)
+    if at_left.size + at_right.size != needed:
+        raise ValueError(
+            f"left and right give {at_left.size} + {at_right.size} conditions, but {size} variables "
+            f"with a {'free' if free_time else 'fixed'} time interval need {needed}: the dimensions "
+            f"of B_l and B_r must add up to {2 * size - needed}. A free time takes one more condition."
+        )
+
+    state, times = np.zeros(size), sketch.t[np.array([0, -1])]
+    refusal = _refusal(*frozen((model, at_left, at_right, ends, times, sketch.values)))
+    refusal.raise_if_known(throw)
+    rates = trace(lambda t, z, p: model.rates(z, p), np.zeros(()), state, model.params, source=system)
+    conditions = trace(
+        lambda a, b, p: jnp.concatenate([at_left(a, p), at_right(b, p)]),
+        *(state, state, model.params),
+        source=(left, right),
+    )
+    problem = TwoPoint(rates, conditions, model.params, times, (), model.names, bool(free_time))
+    # A smooth guess's own mesh has no room for the layers.
+    layout = sketch.layout(options, problem, keep_size=not isinstance(guess, SlowFlow | SlowManifold))
+    return solve_two_point(
+        problem, sketch, layout, model.params, options, throw=throw, refusal=refusal
+    )
+
+
+def _equations(manifold: Manifold, what: str, model: Model, end: Array) -> Traced:
+    """A boundary manifold as equations in a state and the parameters."""
+    if callable(manifold):
+        function = manifold
+        return trace(
+            lambda z, p: call_user(function, f"{what}(z, params)", z, p.unpack()),
+            *(end, model.params),
+            source=manifold,
+        )
+    names = as_names(manifold, what)
+    columns = np.array([index_of(name, model.names) for name in names], dtype=int)
+    if isinstance(manifold, Mapping):
+        values = jnp.array([as_scalar(manifold[name], f"{what}[{name!r}]") for name in names])
+    else:
+        values = end[columns]
+    return trace(lambda z, p: z[columns] - values, end, model.params, source=model)
+
+
+@jax.jit
+def _refusal(
+    model: Model, left: Traced, right: Traced, ends: Array, times: Array, values: Array
+) -> Reason:
+    """Check the dimensions and the transversality on the critical manifold under each end."""
+    count, size = model.fast_count, len(model.names)
+    # Seen outward from each end, the fibres that it must fix are the unstable ones.
+    outward = jnp.sign(times[1] - times[0]) * np.array([-1.0, 1.0])
+    points, found = jax.vmap(project, in_axes=(None, 0))(model, ends)
+    sheets = jax.vmap(local, in_axes=(None, 0, 0))(model, points, outward)
+    stable, unstable = sheets.spectrum.unstable
+    scale = jnp.abs(values).max(axis=(0, 1)) + sheets.floor.max(axis=0) * (np.arange(size) < count)
+    scale = jnp.where(scale > 0, scale, 1.0)
+
+    def is_transverse(equations: Traced, end: int) -> Array:
+        if equations.size == 0:
+            return jnp.ones((), bool)
+        spectrum = jax.tree.map(lambda both: both[end], sheets.spectrum)
+        by_slow = outward[end] * model.field_and_jacobian(points[end])[1][:count, count:]
+        fibres = jnp.pad(spectrum.projector * scale[:count], ((0, size - count), (0, 0)))
+        sheet = jnp.concatenate([-spectrum.inverse @ by_slow, np.eye(size - count)])
+        normals = _unit(jax.jacfwd(equations)(ends[end], model.params) * scale, axis=1)
+        on_fibres = normals @ (fibres / scale[:, None])
+        on_sheet = normals @ _unit(sheet / scale[:, None], axis=0)
+        fixes_fibres = _rank(on_fibres) >= spectrum.unstable
+        return fixes_fibres & (_rank(jnp.hstack([on_fibres, on_sheet])) == equations.size)
+
+    slow = size - count
+    checks = [
+        (~found.all() | (stable < 0) | (unstable < 0), _OFF_SHEET),
+        (stable + unstable != count, _STABILITY_CHANGES),
+        ((left.size < stable) | (left.size > stable + slow), _wrong_dimension("l", left.size, size, slow)),
+        ((right.size < unstable) | (right.size > unstable + slow), _wrong_dimension("r", right.size, size, slow)),
+        (~is_transverse(left, 0), _not_transverse("B_l", "stable", "left")),
+        (~is_transverse(right, 1), _not_transverse("B_r", "unstable", "right")),
+    ]
+    figures = {"s": stable, "u": unstable, "s_most": stable + slow, "u_most": unstable + slow}
+    return model.invalid() + Reason.of(checks, **figures)
+
+
+def _unit(matrix: Array, axis: int) -> Array:
+    return matrix / (jnp.linalg.norm(matrix, axis=axis, keepdims=True) + 1e-300)
+
+
+def _rank(matrix: Array) -> Array:
+    return (jnp.linalg.svd(jnp.nan_to_num(matrix), compute_uv=False) > _MIN_ANGLE).sum()
+
+
+_OFF_SHEET = (
+    "An end of the guess is not near a normally hyperbolic point of the critical manifold. "
+    "Make the guess with slow_flow(), and keep it clear of folds."
+)
+_STABILITY_CHANGES = (
+    "The sheet has {s} stable directions at the guess's left end and {u} unstable ones at its "
+    "right end, so it passes a fold or a Hopf point. Keep the guess on one sheet."
+)
+
+
+def _wrong_dimension(side: str, conditions: int, size: int, slow: int) -> str:
+    own, other, name = ("u", "s", "left") if side == "l" else ("s", "u", "right")
+    return (
+        f"B_{side} has dimension k = {size - conditions}, but it needs {own} ≤ k ≤ n + {own}, where "
+        f"the sheet has n = {slow} slow, s = {{s}} stable and u = {{u}} unstable directions. "
+        f"Give {name} between {{{other}}} and {{{other}_most}} conditions, not {conditions}."
+    )
+
+
+def _not_transverse(manifold: str, kind: str, name: str) -> str:
+    return (
+        f"{manifold} is not transverse to the {kind} manifold of the slow manifold, so the problem "
+        f"is ill posed. The conditions in {name} must fix the {kind} fast directions, and be "
+        "independent on those and the slow manifold: fix other coordinates."
+    )

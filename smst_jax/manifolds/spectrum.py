@@ -1,0 +1,78 @@
+"""What the solvers need to know of the fast subsystem's eigenvalues, without computing them.
+
+The matrix sign iteration `X ← (X + X⁻¹) / 2` gives the projector onto the unstable subspace. It
+handles complex and repeated eigenvalues, and runs on any device. Traces of powers give the time
+scales. All of it is independent of the variables' units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.dense import inverse_and_determinant
+from smst_jax.core.inputs import Array
+
+#: The iteration takes about log2 |λ / Re λ| steps, so this many mean Re λ = 0 to 1e-12.
+_MAX_ITERATIONS = 45
+
+
+class Spectrum(NamedTuple):
+    inverse: Array
+    determinant_sign: Array
+    #: The projector onto the unstable subspace, along the stable one.
+    projector: Array
+    #: The number of unstable directions, or -1 if an eigenvalue lies on the imaginary axis.
+    unstable: Array
+
+
+def spectrum(matrix: Array) -> Spectrum:
+    size = len(matrix)
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, current, first_inverse, first_sign = state
+        inverse, sign, logarithm = inverse_and_determinant(current)
+        factor = jnp.exp(logarithm / size)
+        change = current / factor - inverse * factor
+        return (
+            count + 1,
+            jnp.abs(change * change.T).sum(),
+            (current / factor + inverse * factor) / 2,
+            jnp.where(count == 0, inverse, first_inverse),
+            jnp.where(count == 0, sign, first_sign),
+        )
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MAX_ITERATIONS) & (state[1] > 1e-4)
+
+    start = jnp.zeros((), int), jnp.ones(()), matrix, matrix, jnp.ones(())
+    _, change, signs, inverse, sign = jax.lax.while_loop(unsettled, iterate, start)
+    projector = (signs + np.eye(size)) / 2
+    count = jnp.where(change <= 1e-4, jnp.round(jnp.trace(projector)), -1).astype(int)
+    return Spectrum(inverse, sign, projector, count)
+
+
+def time_scales(found: Spectrum) -> tuple[Array, Array, Array]:
+    """Roughly `1/|λ|` for the smallest eigenvalue, the same for the smallest unstable one, and
+    that one's `Re λ / |λ|`."""
+    parts = jnp.stack([found.inverse, _product(found.projector, found.inverse)])
+    squares = _product(parts, parts)
+    second = jnp.abs(jnp.trace(squares, axis1=1, axis2=2))
+    fourth = jnp.abs((squares * jnp.swapaxes(squares, 1, 2)).sum(axis=(1, 2)))
+    # A complex pair can cancel in one of the two traces, but not in both.
+    slowest, unstable = jnp.sqrt(jnp.maximum(second, jnp.sqrt(fourth)))
+    return slowest, unstable, jnp.trace(parts[1]) / unstable
+
+
+def leading_rows(projectors: Array, scale: Array) -> Array:
+    """For a projector of rank k, a matrix whose last k rows span its rows: coordinates on its
+    range. They are orthonormal in variables divided by `scale`. It takes a batch."""
+    scaled = projectors * scale[..., None, :] / scale[..., :, None]
+    _, vectors = jnp.linalg.eigh(_product(jnp.swapaxes(scaled, -1, -2), scaled))
+    return jnp.swapaxes(vectors, -1, -2) / scale[..., None, :]
+
+
+def _product(a: Array, b: Array) -> Array:
+    """A matrix product that XLA fuses with its neighbours."""
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
