@@ -6,6 +6,8 @@ from smst_jax import models
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
+from smst_jax.manifolds.flow import *  # noqa: F403
+from smst_jax.manifolds.geometry import *  # noqa: F403
 from smst_jax.manifolds.slow import slow_flow, slow_manifold
 from smst_jax.manifolds.smst import smst_trajectory
 from smst_jax.system import Section, SlowFast

@@ -116,7 +116,9 @@ class _WholeField:
         state = [*x, *y]
         z = jnp.stack([state[at] for at in np.argsort(self.order)])
         rates = trace(
-            lambda t: call_user(self.field, "field(t, z, p)", t, z, params), np.zeros(()), source=self
+            lambda t: call_user(self.field, "field(t, z, p)", t, z, params),
+            np.zeros(()),
+            source=self,
         )
         if rates.uses_input(0):
             raise ValueError(
@@ -162,7 +164,9 @@ class Plane:
     @classmethod
     def of(cls, section: Section, names: tuple[str, ...]) -> Self:
         if not isinstance(section, Section):
-            raise TypeError(f'Expected a section such as Section("{names[-1]}", 0.5), not {section!r}.')
+            raise TypeError(
+                f'Expected a section such as Section("{names[-1]}", 0.5), not {section!r}.'
+            )
         normal = np.eye(len(names))[index_of(section.name, names)]
         value = as_scalar(section.value, "The section's value")
         return cls(normal, value, np.float64(section.direction))  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """One solve on one mesh, with an estimate of its error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from smst_jax.collocation import scheme
 from smst_jax.collocation.curve import Curve, mix
 from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import factorise
-from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
+from smst_jax.collocation.newton import MAX_STEPS, Linearisation, newton
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.scaling import own_rates, scales
 from smst_jax.core.inputs import Array
@@ -78,9 +78,7 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
     mesh, size = guess.curve.mesh, guess.curve.values.shape[-1]
     is_cap = (layout.depth == 1)[:, None, None]
 
-    def solve(
-        state: tuple[Array, _Notes], use_reference: Array
-    ) -> tuple[tuple[Array, _Notes], tuple[Root, Array]]:
+    def solve(state: tuple[Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
         root = newton(
             equations.residual,
@@ -96,7 +94,7 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
     notes = _first_notes(problem, layout, size, len(guess.free))
-    (_, notes), (roots, values) = jax.lax.scan(solve, (start, notes), np.array([False, True]))
+    (_, notes), (roots, values) = jax.lax.scan(solve, (start, notes), jnp.array([False, True]))
 
     _, free = layout.unpack(roots.value[0], size)
     better, better_free = layout.unpack(roots.value[1], size)
@@ -150,4 +148,6 @@ def _linearise(equations: Equations, unknowns: Array, previous_scale: Array) -> 
 def _first_notes(problem: Problem, layout: Layout, size: int, free: int) -> _Notes:
     ones = jnp.ones(size + free)
     probed = jnp.zeros((len(problem.probes(layout).intervals), size))
-    return _Notes(ones, ones, ones, ones, probed, jnp.zeros(layout.total), jnp.ones(layout.total, bool))
+    return _Notes(
+        ones, ones, ones, ones, probed, jnp.zeros(layout.total), jnp.ones(layout.total, bool)
+    )

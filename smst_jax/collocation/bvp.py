@@ -187,7 +187,9 @@ def _reason(problem: TwoPoint, solution: engine.Solution) -> Reason:
 
 
 @jax.jit
-def _result(problem: TwoPoint, solution: engine.Solution, reason: Reason, throw: Array) -> Trajectory:
+def _result(
+    problem: TwoPoint, solution: engine.Solution, reason: Reason, throw: Array
+) -> Trajectory:
     curve, free = derivative.attach(problem, solution)
     params = problem.params.with_values(problem.free, spoil(free, reason.failed, values=throw))
     return Trajectory._of(

@@ -91,7 +91,9 @@ def _top_coefficient(layout: Layout, mesh: Array, stages: Array, size: float) ->
     ratios = neighbours / jnp.maximum(widths[1:-1], 1e-300)
     gaps = nodes[1] * jnp.clip(ratios, 1e-30, 1e6)[..., None]
     slots = scheme.working(count).nodes
-    distances = np.array([-1.0, 1.0])[:, None, None] * (gaps + np.stack([slots, 1 - slots])[:, None])
+    distances = np.array([-1.0, 1.0])[:, None, None] * (
+        gaps + np.stack([slots, 1 - slots])[:, None]
+    )
     before = jnp.concatenate([stages[:1, 0], stages[:-1, -2]])
     after = jnp.concatenate([stages[1:, 2], stages[-1:, -1]])
     rises = jnp.stack([before, after])[:, :, None] - stages

@@ -41,6 +41,7 @@ def _root_jvp(primals: tuple[Problem, Solution], tangents: tuple[Any, Any]) -> t
     equations = Equations.of(problem, layout, mesh, size)
 
     # Only the leaves that vary: zero times an infinite partial derivative would be NaN.
+    structure: Any
     leaves, structure = jax.tree.flatten(problem)
     changes = {
         at: change

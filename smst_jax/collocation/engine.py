@@ -130,7 +130,13 @@ _START = _Progress(np.int64(0), np.int64(0), np.float64(np.inf), np.True_)  # ty
 
 
 def _adapt_eagerly(
-    problem: Problem, layout: Layout, start: Guess, guess: Guess, tol: Array, wanted: ArrayLike, limit: int
+    problem: Problem,
+    layout: Layout,
+    start: Guess,
+    guess: Guess,
+    tol: Array,
+    wanted: ArrayLike,
+    limit: int,
 ) -> Attempt:
     progress = _START
     while True:
@@ -148,7 +154,9 @@ def _adapt_traced(
     def one_round(state: tuple[Attempt, _Progress]) -> tuple[Attempt, _Progress]:
         last, progress = state
         start = jax.lax.cond(
-            progress.rounds == 0, lambda: guess, lambda: _next_guess(layout, layout, last, guess, tol)
+            progress.rounds == 0,
+            lambda: guess,
+            lambda: _next_guess(layout, layout, last, guess, tol),
         )
         last = attempt(problem, layout, start, tol, wanted)
         progress = progress.after(last, tol, limit)
@@ -179,7 +187,7 @@ def _library(last: Attempt) -> ArrayLike:
 
 
 def _is_singular(last: Attempt) -> Array:
-    """At a singular Jacobian the amplification is rounding noise: huge, and never twice the same."""
+    """A singular Jacobian's amplification is rounding noise: huge, and never twice the same."""
     working, reference = last.amplification[0], last.amplification[1]
     differs = (working > 1.1 * reference) | (reference > 1.1 * working)
     return last.no_step | (reference > 1e14) | ((reference > 1e11) & (working > 1e11) & differs)

@@ -10,6 +10,8 @@
 All of it is in scaled variables, with rows of unit size.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,10 +132,12 @@ def _eliminate_mesh_points(relations: Array, size: int) -> tuple[Array, Array, A
     is_first = np.arange(2 * size + count) < size
     is_last = is_first[::-1]
 
-    def step(so_far: Array, relation: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(so_far: Array, relation: Array) -> tuple[Array, Any]:
         current = jnp.concatenate([so_far[:, -size:], relation[:, :size]])
         q, r = jnp.linalg.qr(current, mode="complete")
-        rest = jnp.concatenate([jnp.where(is_last, 0.0, so_far), jnp.where(is_first, 0.0, relation)])
+        rest = jnp.concatenate(
+            [jnp.where(is_last, 0.0, so_far), jnp.where(is_first, 0.0, relation)]
+        )
         rotated = q.T @ jnp.concatenate([rest, np.eye(2 * size)], axis=1)
         return rotated[size:, : -2 * size], (rotated, r[:size])
 

@@ -1,5 +1,7 @@
 """The one mesh rule: equal errors on all intervals, with widths that change gradually."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,14 +65,14 @@ def _layer_widths(layout: Layout, attempt: Attempt, tol: Array) -> Array:
     return jnp.where(has_layer, 0.2 * layout.stages / attempt.fastest_rates, jnp.inf)
 
 
-def _graded(
-    wanted: Array, widths: Array, layers: Array, layout: Layout
-) -> tuple[Array, Array]:
+def _graded(wanted: Array, widths: Array, layers: Array, layout: Layout) -> tuple[Array, Array]:
     """The wanted width at both ends of each interval, after limiting its slope in each segment."""
 
-    def step(carried: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def step(carried: Array, inputs: Any) -> tuple[Array, Any]:
         wanted, width, layer, starts_segment = inputs
-        entering = jnp.minimum(jnp.minimum(wanted, layer), jnp.where(starts_segment, jnp.inf, carried))
+        entering = jnp.minimum(
+            jnp.minimum(wanted, layer), jnp.where(starts_segment, jnp.inf, carried)
+        )
         leaving = jnp.minimum(wanted, entering + _GRADING * width)
         return leaving, (entering, leaving)
 

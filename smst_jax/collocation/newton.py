@@ -74,7 +74,9 @@ def newton(
         root = Root(value, converged, end.remainder, root.steps + 1, linear.notes)
         return root, end.damping, end.verdict
 
-    start = Root(guess, jnp.zeros((), bool), jnp.full((), jnp.inf, float), jnp.zeros((), int), notes)
+    start = Root(
+        guess, jnp.zeros((), bool), jnp.full((), jnp.inf, float), jnp.zeros((), int), notes
+    )
     return jax.lax.while_loop(unfinished, step, (start, jnp.ones(()), jnp.int64(_REFACTORISE)))[0]
 
 

@@ -69,7 +69,9 @@ def as_count(value: Any, what: str, low: int, high: int) -> int:
 
 def as_names(names: str | Iterable[str], what: str) -> tuple[str, ...]:
     """Distinct names. A single string is one name."""
-    result = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    result = (
+        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    )
     if not all(isinstance(name, str) and name for name in result):
         raise TypeError(f"{what} must be a name or a sequence of names, not {names!r}.")
     if len(set(result)) < len(result):

@@ -76,7 +76,7 @@ def _as_number(leaf: Any, path: jax.tree_util.KeyPath) -> Array | None:
     if isinstance(leaf, bool) or not isinstance(leaf, numbers.Real | np.ndarray | jax.Array):
         return None
     dtype = getattr(leaf, "dtype", np.dtype(float))
-    is_integer_scalar = jnp.issubdtype(dtype, jnp.integer) and np.ndim(leaf) == 0
+    is_integer_scalar = jnp.issubdtype(dtype, jnp.integer) and getattr(leaf, "ndim", 0) == 0
     if jnp.issubdtype(dtype, jnp.floating) or is_integer_scalar:
         return as_floats(leaf, f"params{jax.tree_util.keystr(path)}")
     return leaf  # type: ignore[return-value]

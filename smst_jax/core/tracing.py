@@ -88,11 +88,15 @@ def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
             "Use jax.numpy: jnp.exp for np.exp or math.exp, jnp.array for np.array."
         ) from error
     except KeyError as error:
-        raise ValueError(f"{what} reads the key {error}, which is missing. Add it to params.") from error
+        raise ValueError(
+            f"{what} reads the key {error}, which is missing. Add it to params."
+        ) from error
     if any(isinstance(part, dict | str) or jnp.ndim(part) > 1 for part in parts):
         raise TypeError(f"{what} must return a number, a 1-d array or a list of them.")
     if any(jnp.iscomplexobj(part) for part in parts):
-        raise TypeError(f"{what} returns complex numbers. Split them into real and imaginary parts.")
+        raise TypeError(
+            f"{what} returns complex numbers. Split them into real and imaginary parts."
+        )
     vectors = [jnp.asarray(part, dtype=float).reshape(-1) for part in parts]
     return jnp.concatenate(vectors) if vectors else jnp.zeros(0)
 
@@ -140,7 +144,11 @@ def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int) -> Hashable:
         return numbering[atom]
 
     equations = tuple(
-        (eqn.primitive, tuple(map(name, eqn.invars)), _fingerprint(list(eqn.params.items()), source))
+        (
+            eqn.primitive,
+            tuple(map(name, eqn.invars)),
+            _fingerprint(list(eqn.params.items()), source),
+        )
         for eqn in jaxpr.eqns
     )
     signature = len(jaxpr.constvars), tuple(var.aval for var in inputs)

@@ -84,7 +84,9 @@ class Caps:
 
     def doubt(self, probed: Array) -> Array:
         """By how much each condition would change with the next lower or higher derivative."""
-        others = jnp.concatenate([self._derivatives(probed)[:, 1:], self.neglected[:, None]], axis=1)
+        others = jnp.concatenate(
+            [self._derivatives(probed)[:, 1:], self.neglected[:, None]], axis=1
+        )
         changes = (self.rows[:, None] * others[:, :, None]).sum(axis=-1)
         return jnp.abs(changes).max(axis=(0, 1))
 
@@ -97,8 +99,10 @@ def _derivatives(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """Weights for each derivative at the outer end of each cap, and the norms they are divided by:
     the same derivatives of the top Legendre polynomial, which is how a very thin layer looks."""
     to_legendre = scheme.to_legendre(stages)
-    at_right = [legendre.legval(1.0, legendre.legder(np.eye(stages), j, scl=2)) for j in range(stages)]
-    norms = np.array([row[-1] for row in at_right])
+    at_right = [
+        legendre.legval(1.0, legendre.legder(np.eye(stages), j, scl=2)) for j in range(stages)
+    ]
+    norms = np.array(at_right)[:, -1]
     right = np.array(at_right) / norms[:, None] @ to_legendre
     right[0] = np.eye(stages)[-1]
     return scheme.padded(np.stack([right[:, ::-1], right])), norms

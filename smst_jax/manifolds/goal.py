@@ -29,7 +29,9 @@ class Goal:
             return cls(Plane.of(until, names), as_scalar(1, "duration"))
         time, zero = as_scalar(duration, "duration"), as_scalar(0, "zero")
         if known(time) == 0:
-            raise ValueError("duration must not be zero. Give a time; a negative one runs backward.")
+            raise ValueError(
+                "duration must not be zero. Give a time; a negative one runs backward."
+            )
         return cls(Plane(np.zeros(len(names)), zero, zero), time)  # type: ignore[arg-type]
 
     @property

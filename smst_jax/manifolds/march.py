@@ -5,7 +5,7 @@ checks that the sheet's stability is unchanged. The result is only a first guess
 is loose. It is not diffrax, whose solvers would double the compile time and hold host callbacks.
 
 Beyond the goal the march makes a *margin*: room in which an error in the boundary condition dies
-out before it reaches the user's part. It ends when that error has decayed enough, or the sheet ends.
+out before it reaches the user's part. It ends when that is so, or when the sheet ends.
 """
 
 import enum
@@ -142,7 +142,9 @@ def march(
         decay = state.decay + jnp.where(in_margin, step / decay_time, 0.0)
         margin_steps, rows = state.margin_steps + in_margin, state.rows + accept
         margin_goes_on = hyperbolic & (point.local.spectrum.unstable > 0) & (decay < REACH)
-        margin_goes_on &= (margin_steps < MAX_MARGIN_STEPS) & (good | (proposal > 0.1 * old.growing))
+        margin_goes_on &= (margin_steps < MAX_MARGIN_STEPS) & (
+            good | (proposal > 0.1 * old.growing)
+        )
         run_goes_on = (rows < capacity) & (good | (proposal > 1e-11 * old.t))
         run_goes_on &= point.peak.max() < 1e100
         going = jnp.where(arrived, margin_goes_on, run_goes_on)
@@ -177,7 +179,13 @@ _local = jax.jit(local)
 
 
 def _try_step(
-    model: Model, old: Point, step: Array, direction: Array, goal: Goal, is_first: Array, hyperbolic: Array
+    model: Model,
+    old: Point,
+    step: Array,
+    direction: Array,
+    goal: Goal,
+    is_first: Array,
+    hyperbolic: Array,
 ) -> tuple[Point, Array, Array]:
     """One step, its error in units of the tolerance, and what it ran into.
 
@@ -185,7 +193,9 @@ def _try_step(
     """
     known = old.local.spectrum
 
-    def stage(k: Array, state: tuple[Array, Array, Local, Array]) -> tuple[Array, Array, Local, Array]:
+    def stage(
+        k: Array, state: tuple[Array, Array, Local, Array]
+    ) -> tuple[Array, Array, Local, Array]:
         slopes, _, _, obstacle = state
         weights = jax.lax.dynamic_index_in_dim(jnp.asarray(_TABLEAU), k, keepdims=False)
         z = old.z + step * (weights[:, None] * slopes).sum(axis=0)
@@ -198,7 +208,12 @@ def _try_step(
         slopes = jnp.where((np.arange(7) == k)[:, None], here.velocity, slopes)
         return slopes, z, here, jnp.where(obstacle == 0, met, obstacle)
 
-    start = jnp.broadcast_to(old.local.velocity, (7, len(old.z))), old.z, old.local, jnp.zeros((), int)
+    start = (
+        jnp.broadcast_to(old.local.velocity, (7, len(old.z))),
+        old.z,
+        old.local,
+        jnp.zeros((), int),
+    )
     slopes, z, here, obstacle = jax.lax.fori_loop(jnp.where(is_first, 6, 1), 7, stage, start)
 
     size = jnp.maximum(jnp.abs(z), jnp.abs(old.z))

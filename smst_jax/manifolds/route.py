@@ -61,7 +61,9 @@ class Route:
         segment = np.append(layout.segment, 4)
         share = np.concatenate([*(np.arange(count) / count for count in layout.segments), [1.0]])
         at_pins = _interpolate(pins, times, effort)
-        mesh = _interpolate((1 - share) * at_pins[segment] + share * at_pins[segment + 1], effort, times)
+        mesh = _interpolate(
+            (1 - share) * at_pins[segment] + share * at_pins[segment + 1], effort, times
+        )
         mesh = jnp.clip(mesh, pins[segment], pins[segment + 1])
         mesh = jnp.where(share % 1 == 0, pins[segment + share.astype(int)], mesh)
         return Curve.sample(self._state_at, mesh, layout.slots)
@@ -79,7 +81,9 @@ def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
     return ys[row] + fraction * (ys[row + 1] - ys[row])
 
 
-def find_route(model: Model, start: Array, goal: Goal, intervals: int, *, hyperbolic: bool) -> Route:
+def find_route(
+    model: Model, start: Array, goal: Goal, intervals: int, *, hyperbolic: bool
+) -> Route:
     """Search with room for as many steps as the mesh could resolve; with concrete values, more."""
     capacity = min(max(_MIN_STEPS, _STEPS_PER_INTERVAL * intervals), MAX_STEPS)
     route = _search(model, start, goal, np.bool_(hyperbolic), capacity)
@@ -101,7 +105,7 @@ def _search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity:
         return (end.record, end.arrival), summary
 
     blank = jnp.zeros((capacity + 2 * MAX_MARGIN_STEPS, 2 + 2 * len(start))), jnp.zeros(())
-    (record, _), legs = jax.lax.scan(leg, blank, np.array([-1.0, 1.0]), reverse=True)
+    (record, _), legs = jax.lax.scan(leg, blank, jnp.array([-1.0, 1.0]), reverse=True)
     behind, ahead = jnp.maximum(legs.rows - 1, 0)
     filled = jnp.clip(np.arange(len(record)), MAX_MARGIN_STEPS - behind, MAX_MARGIN_STEPS + ahead)
     run = jax.tree.map(lambda both: both[1], legs)
@@ -110,7 +114,9 @@ def _search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity:
     return Route(record[filled], span, legs.end, run.rows, run.exhausted, reason)
 
 
-def _diagnose(model: Model, start: Array, found: Array, goal: Goal, run: _Leg, capacity: int) -> Reason:
+def _diagnose(
+    model: Model, start: Array, found: Array, goal: Goal, run: _Leg, capacity: int
+) -> Reason:
     end, short = run.end, ~run.arrived
     blocked = short & ~run.exhausted
     is_hopf, not_finite = run.obstacle == Obstacle.HOPF, run.obstacle == Obstacle.NOT_FINITE

@@ -72,7 +72,7 @@ def slow_manifold(
     Args:
         system: The slow-fast system.
         params: Its parameters, with the key `"eps"`.
-        start: A state, or a mapping from names to values. Its fast coordinates only choose the sheet.
+        start: A state, or a mapping by name. Its fast coordinates only choose the sheet.
         until: The section on which the trajectory ends, running forward.
         duration: In place of `until`, the time for which it runs; backward if negative.
         guess: An earlier result, whose number of intervals is kept. The first values always come

@@ -42,7 +42,7 @@ def smst_trajectory(
     """The trajectory from the manifold B_l to the manifold B_r that follows a slow manifold.
 
     With n slow variables and u unstable fast directions, B_l must have a dimension k with
-    `u ≤ k ≤ n + u` and be transverse to the slow manifold's stable manifold; B_r has the
+    `u ≤ k ≤ n + u` and be transverse to the slow manifold's stable manifold. B_r has the
     complementary dimension and must be transverse to its unstable manifold. The result has a layer
     at each end, in which it comes from B_l and leaves for B_r. `slow_manifold` needs none of this.
 
@@ -71,19 +71,25 @@ def smst_trajectory(
             f"{', '.join(model.names)}."
         )
     ends = sketch.values[np.array([0, -1]), np.array([0, -1])]
-    at_left, at_right = _equations(left, "left", model, ends[0]), _equations(right, "right", model, ends[1])
+    at_left, at_right = (
+        _equations(left, "left", model, ends[0]),
+        _equations(right, "right", model, ends[1]),
+    )
     needed = size + bool(free_time)
     if at_left.size + at_right.size != needed:
         raise ValueError(
-            f"left and right give {at_left.size} + {at_right.size} conditions, but {size} variables "
-            f"with a {'free' if free_time else 'fixed'} time interval need {needed}: the dimensions "
-            f"of B_l and B_r must add up to {2 * size - needed}. A free time takes one more condition."
+            f"left and right give {at_left.size} + {at_right.size} conditions, but {size} "
+            f"variables with a {'free' if free_time else 'fixed'} time interval need {needed}: the "
+            f"dimensions of B_l and B_r must add up to {2 * size - needed}. A free time takes one "
+            "more condition than a fixed one."
         )
 
     state, times = np.zeros(size), sketch.t[np.array([0, -1])]
     refusal = _refusal(*frozen((model, at_left, at_right, ends, times, sketch.values)))
     refusal.raise_if_known(throw)
-    rates = trace(lambda t, z, p: model.rates(z, p), np.zeros(()), state, model.params, source=system)
+    rates = trace(
+        lambda t, z, p: model.rates(z, p), np.zeros(()), state, model.params, source=system
+    )
     conditions = trace(
         lambda a, b, p: jnp.concatenate([at_left(a, p), at_right(b, p)]),
         *(state, state, model.params),
@@ -91,7 +97,9 @@ def smst_trajectory(
     )
     problem = TwoPoint(rates, conditions, model.params, times, (), model.names, bool(free_time))
     # A smooth guess's own mesh has no room for the layers.
-    layout = sketch.layout(options, problem, keep_size=not isinstance(guess, SlowFlow | SlowManifold))
+    layout = sketch.layout(
+        options, problem, keep_size=not isinstance(guess, SlowFlow | SlowManifold)
+    )
     return solve_two_point(
         problem, sketch, layout, model.params, options, throw=throw, refusal=refusal
     )
@@ -146,8 +154,14 @@ def _refusal(
     checks = [
         (~found.all() | (stable < 0) | (unstable < 0), _OFF_SHEET),
         (stable + unstable != count, _STABILITY_CHANGES),
-        ((left.size < stable) | (left.size > stable + slow), _wrong_dimension("l", left.size, size, slow)),
-        ((right.size < unstable) | (right.size > unstable + slow), _wrong_dimension("r", right.size, size, slow)),
+        (
+            (left.size < stable) | (left.size > stable + slow),
+            _wrong_dimension("l", left.size, size, slow),
+        ),
+        (
+            (right.size < unstable) | (right.size > unstable + slow),
+            _wrong_dimension("r", right.size, size, slow),
+        ),
         (~is_transverse(left, 0), _not_transverse("B_l", "stable", "left")),
         (~is_transverse(right, 1), _not_transverse("B_r", "unstable", "right")),
     ]
@@ -176,8 +190,8 @@ _STABILITY_CHANGES = (
 def _wrong_dimension(side: str, conditions: int, size: int, slow: int) -> str:
     own, other, name = ("u", "s", "left") if side == "l" else ("s", "u", "right")
     return (
-        f"B_{side} has dimension k = {size - conditions}, but it needs {own} ≤ k ≤ n + {own}, where "
-        f"the sheet has n = {slow} slow, s = {{s}} stable and u = {{u}} unstable directions. "
+        f"B_{side} has dimension k = {size - conditions}, but it needs {own} ≤ k ≤ n + {own}, "
+        f"where the sheet has n = {slow} slow, s = {{s}} stable and u = {{u}} unstable directions. "
         f"Give {name} between {{{other}}} and {{{other}_most}} conditions, not {conditions}."
     )
 

@@ -46,7 +46,7 @@ def spectrum(matrix: Array) -> Spectrum:
     def unsettled(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MAX_ITERATIONS) & (state[1] > 1e-4)
 
-    start = jnp.zeros((), int), jnp.ones(()), matrix, matrix, jnp.ones(())
+    start: tuple[Array, ...] = jnp.zeros((), int), jnp.ones(()), matrix, matrix, jnp.ones(())
     _, change, signs, inverse, sign = jax.lax.while_loop(unsettled, iterate, start)
     projector = (signs + np.eye(size)) / 2
     count = jnp.where(change <= 1e-4, jnp.round(jnp.trace(projector)), -1).astype(int)

@@ -99,5 +99,7 @@ def van_der_pol(**params: ArrayLike) -> tuple[SlowFast, _Params]:
 
 def _override(defaults: _Params, changes: _Params) -> _Params:
     if unknown := sorted(set(changes) - set(defaults)):
-        raise TypeError(f"This model has no parameter {unknown[0]!r}. It has {', '.join(defaults)}.")
+        raise TypeError(
+            f"This model has no parameter {unknown[0]!r}. It has {', '.join(defaults)}."
+        )
     return defaults | changes

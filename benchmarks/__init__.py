@@ -1,0 +1,1 @@
+"""Speed, as ratios beside tuned peers in one run: `python -m benchmarks [name ...]`."""

@@ -1,0 +1,119 @@
+"""The Morris-Lecar saddle manifold: a jitted `slow_manifold` at `tol=1e-10`, given no guess."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import smst_jax as smst
+from benchmarks import scipy_manifold as peer
+from benchmarks.timing import best_times, duration, process_times, report
+
+K = -0.22
+#: v at the paper's point, computed independently.
+EXACT = {2e-3: -0.109854033586567, 1e-6: -0.109999927073781}
+SYSTEM, _ = smst.models.morris_lecar()
+START = [peer.V_RANGE[0], *peer.critical(peer.V_RANGE[0])]
+END = smst.Section("I", peer.critical(peer.V_RANGE[1])[1])
+
+FIRST_RESULT = """
+import jax, smst_jax as smst
+system, params = smst.models.morris_lecar()
+def solve(p):
+    return smst.slow_manifold(system, p, [-0.18, 0.02, 0.07], until=smst.Section("I", 0.0))
+assert {}(params).success
+"""
+
+
+def point(params, system=SYSTEM, intervals=None):
+    gamma = smst.slow_manifold(system, params, START, until=END, tol=1e-10, intervals=intervals)
+    return gamma.crossing(smst.Section("I", peer.POINT))[0]
+
+
+VALUE, GRADIENT = jax.jit(point), jax.jit(jax.value_and_grad(point))
+
+
+def _params(eps):
+    return {"eps": jnp.float64(eps), "k": jnp.float64(K)}
+
+
+def against_scipy(eps, target):
+    params = _params(eps)
+    calls = [lambda: VALUE(params), lambda: peer.plain(eps, K), lambda: peer.expert(eps, K)]
+    times = best_times(*calls)
+    ours, plain, expert = (
+        f"{duration(time)}, error {abs(call() - EXACT[eps]):.0e}"
+        for time, call in zip(times, calls, strict=True)
+    )
+    detail = f"ours {ours}; scipy {plain}"
+    report(f"speed-up on plain scipy, eps = {eps:g}", times[1] / times[0], detail, at_least=target)
+    report(f"speed-up on expert scipy, eps = {eps:g}", times[2] / times[0], f"scipy {expert}")
+
+
+def gradient_against_scipy(eps=2e-3):
+    params = _params(eps)
+    ours, plain, expert = best_times(
+        lambda: GRADIENT(params),
+        lambda: peer.with_gradient(peer.plain, eps, K),
+        lambda: peer.with_gradient(peer.expert, eps, K),
+    )
+    detail = f"ours {duration(ours)}; scipy {duration(plain)}"
+    report("speed-up on plain scipy, with gradient", plain / ours, detail, at_least=8)
+    report("speed-up on expert scipy, with gradient", expert / ours, f"scipy {duration(expert)}")
+
+
+def gradient_cost():
+    """The 1,000 parameters are eps, k and the weights of bumps that are added to the slow field."""
+    centres = np.linspace(-0.25, 0.0, 998)
+
+    def slow(x, y, p):
+        return p["k"] - x[0] + p["weights"] @ (1 / (1 + 400 * (x[0] - centres) ** 2))
+
+    wide = smst.SlowFast(SYSTEM.fast, slow, fast_names=("v", "w"), slow_names=("I",))
+    many = {**_params(2e-3), "weights": jnp.full(998, 1e-6)}
+    for count, system, params in ((2, SYSTEM, _params(2e-3)), (1000, wide, many)):
+        value = jax.jit(lambda p, system=system: point(p, system))
+        gradient = jax.jit(jax.value_and_grad(value))
+        assert np.isfinite(gradient(params)[1]["k"])
+        one, both = best_times(lambda f=value, p=params: f(p), lambda f=gradient, p=params: f(p))
+        detail = f"{duration(both)} against {duration(one)}"
+        report(f"reverse gradient in solves, {count} parameters", both / one, detail, at_most=2)
+
+
+def small_eps():
+    tiny, usual = _params(1e-9), _params(1e-3)
+    assert np.isfinite(VALUE(tiny))
+    slow, fast = best_times(lambda: VALUE(tiny), lambda: VALUE(usual))
+    detail = f"{duration(slow)} against {duration(fast)}"
+    report("time at eps = 1e-9 over eps = 1e-3", slow / fast, detail, at_most=1.5)
+
+
+def many_intervals():
+    params = _params(2e-3)
+    solvers = [
+        jax.jit(lambda p, count=count: point(p, intervals=count)).lower(params).compile()
+        for count in (100, 1000)
+    ]
+    assert all(abs(solver(params) - EXACT[2e-3]) < 1e-10 for solver in solvers)
+    few, many = best_times(*(lambda solver=solver: solver(params) for solver in solvers))
+    detail = f"{duration(many)} against {duration(few)}"
+    report("time for 1,000 intervals over 100", many / few, detail, at_most=12)
+    few, many = (solver.memory_analysis().temp_size_in_bytes / 1e6 for solver in solvers)
+    detail = f"{many:.1f} MB against {few:.1f} MB of XLA's buffers"
+    report("memory for 1,000 intervals over 100", many / few, detail, at_most=12)
+
+
+def first_result():
+    baseline, *times = process_times(*map(FIRST_RESULT.format, ("solve", "jax.jit(solve)")))
+    for kind, time in zip(("plain call", "under jit"), times, strict=True):
+        detail = f"{duration(time)} against {duration(baseline)}"
+        report(f"new process over bare JAX, {kind}", time / baseline, detail, at_most=6)
+
+
+def run():
+    against_scipy(2e-3, target=2)
+    against_scipy(1e-6, target=50)
+    gradient_against_scipy()
+    gradient_cost()
+    small_eps()
+    many_intervals()
+    first_result()

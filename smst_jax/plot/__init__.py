@@ -1,0 +1,1 @@
+"""Figures with matplotlib. Each function takes and returns axes."""
