@@ -1,0 +1,254 @@
+"""Folds and Hopf points of the fast subsystem, and folded singularities, as roots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.options import DEFAULT_TOL
+from smst_jax.core.failure import Named, Reason, Result, spoil
+from smst_jax.core.inputs import Array, ArrayLike, as_positive, index_of
+from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.manifolds.geometry.fields import Border, Parts, desingularised
+from smst_jax.manifolds.geometry.roots import Root, find_root
+from smst_jax.system import Model, SlowFast, as_state
+
+#: An eigenvalue ratio smaller than this is zero.
+_SADDLE_NODE = 1e-10
+
+
+@pytree
+class SpecialPoint(Result):
+    """A point of the critical manifold. `point["v"]` is one of its coordinates.
+
+    Attributes:
+        z: The state, differentiable in the parameters.
+        error: An estimate of its error, each variable divided by its scale.
+    """
+
+    z: Array
+    error: Array
+    names: tuple[str, ...] = static()
+
+    def __getitem__(self, name: str | int) -> Array:
+        return self.z[..., index_of(name, self.names)]
+
+    def _summary(self) -> str:
+        return f"{Named(frozen(self.z), self.names):.8g}"
+
+    def __repr__(self) -> str:
+        if not hasattr(self.z, "shape") or is_traced(self):
+            text = "traced"
+        elif self.z.ndim > 1:
+            text = f"batch of shape {self.z.shape[:-1]}, {np.sum(~self.success)} failed"
+        else:
+            text = self._summary() if self.success else f"failed: {self.reason}"
+        return f"{type(self).__name__}({text})"
+
+
+@pytree
+class FastFold(SpecialPoint):
+    """A fold of the critical manifold."""
+
+
+@pytree
+class FastHopf(SpecialPoint):
+    """A Hopf point of the fast subsystem, where `∂fast/∂x` has the eigenvalues `±i frequency`."""
+
+    frequency: Array
+
+
+@pytree
+class FoldedSingularity(SpecialPoint):
+    """An equilibrium of the desingularised flow on a fold.
+
+    Attributes:
+        eigenvalues: Those of `desingularised_field` on the manifold, as (weak, strong); complex.
+        ratio: The weak one over the strong one: in (0, 1] for a node, negative for a saddle, and
+            NaN for a focus.
+    """
+
+    eigenvalues: Array
+    ratio: Array
+
+    @property
+    def kind(self) -> Any:
+        """One of "node", "saddle", "focus" and "saddle-node"; "" after a failure."""
+        if is_traced(self):
+            raise RuntimeError("kind is a string, so read it outside jit and vmap, or use ratio.")
+        ratio = np.asarray(frozen(self.ratio))
+        cases = [~self.success, np.isnan(ratio), ratio > _SADDLE_NODE, ratio < -_SADDLE_NODE]
+        return np.select(cases, ["", "focus", "node", "saddle"], "saddle-node").astype(object)[()]
+
+    def _summary(self) -> str:
+        ratio = "" if self.kind == "focus" else f", ratio {float(frozen(self.ratio)):.6g}"
+        return f"{self.kind} at {super()._summary()}{ratio}"
+
+
+def fast_fold(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    guess: ArrayLike,
+    *,
+    vary: str | None = None,
+    tol: float = DEFAULT_TOL,
+    throw: bool = True,
+) -> FastFold:
+    """The fold of the critical manifold near a state: `fast = 0` with `∂fast/∂x` singular.
+
+    Args:
+        system: The slow-fast system.
+        params: Its parameters, with the key `"eps"`.
+        guess: A state, a mapping by name, or an earlier result.
+        vary: The slow variable to solve for, by default the first. The others keep their values.
+        tol: The bound on the result's `error`.
+        throw: If false, a failure returns the last attempt instead of raising `SolveError`.
+    """
+    model = Model.of(system, params)
+    result = locate_fold(model, _state(guess, model), _moving(model, vary), _tol(tol), throw)
+    result._reason.raise_if_known(throw)
+    return result
+
+
+def fast_hopf(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    guess: ArrayLike,
+    *,
+    vary: str | None = None,
+    tol: float = DEFAULT_TOL,
+    throw: bool = True,
+) -> FastHopf:
+    """The Hopf point of the fast subsystem near a state. It takes the arguments of `fast_fold`."""
+    model = Model.of(system, params)
+    if model.fast_count < 2:
+        raise ValueError(
+            "A Hopf point of the fast subsystem needs two fast variables, but there is only "
+            f"{model.names[0]}."
+        )
+    result = locate_hopf(model, _state(guess, model), _moving(model, vary), _tol(tol), throw)
+    result._reason.raise_if_known(throw)
+    return result
+
+
+def folded_singularity(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    guess: ArrayLike,
+    *,
+    tol: float = DEFAULT_TOL,
+    throw: bool = True,
+) -> FoldedSingularity:
+    """The folded singularity near a state: a fold at which the slow flow stays finite.
+
+    The system must have two slow variables. The arguments are those of `fast_fold`.
+    """
+    model = Model.of(system, params)
+    if (slow := len(model.names) - model.fast_count) != 2:
+        raise ValueError(
+            f"Folded singularities are isolated points only with two slow variables, but the "
+            f"system has {slow}. Make a parameter a slow variable, or the others parameters."
+        )
+    result = locate_singularity(model, _state(guess, model), _tol(tol), throw)
+    result._reason.raise_if_known(throw)
+    return result
+
+
+def _state(guess: ArrayLike, model: Model) -> Array:
+    return as_state(guess.z if isinstance(guess, SpecialPoint) else guess, model.names, "guess")
+
+
+def _tol(tol: float) -> Array:
+    return frozen(as_positive(tol, "tol"))
+
+
+def _moving(model: Model, vary: str | None) -> np.ndarray:
+    """The rows of the identity for the fast variables and one slow one."""
+    count = model.fast_count
+    column = count if vary is None else index_of(vary, model.names)
+    if column < count:
+        raise ValueError(f"vary must be a slow variable: one of {', '.join(model.names[count:])}.")
+    return np.eye(len(model.names))[[*range(count), column]]
+
+
+@jax.jit
+def locate_fold(model: Model, guess: Array, moving: Array, tol: Array, throw: Array) -> FastFold:
+    held, border = guess * (1 - moving.sum(axis=0)), Border.of(Parts.of(model, guess).matrix)
+
+    def equations(u: Array) -> Array:
+        parts = Parts.of(model, held + u @ moving)
+        return jnp.append(parts.fast, jnp.linalg.inv(border.around(parts.matrix))[-1, -1])
+
+    root = find_root(equations, moving @ guess)
+    reason = _reason(model, guess, root, tol, "fold")
+    z = spoil(held + root.value @ moving, reason.failed, values=throw)
+    return FastFold(reason, z, root.error, model.names)
+
+
+@jax.jit
+def locate_hopf(model: Model, guess: Array, moving: Array, tol: Array, throw: Array) -> FastHopf:
+    held, matrix = guess * (1 - moving.sum(axis=0)), frozen(Parts.of(model, guess).matrix)
+    values, identity = jnp.linalg.eigvals(jnp.nan_to_num(matrix)), np.eye(model.fast_count)
+    nearest = values[jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real / values), 2))]
+    border = Border.of(matrix - nearest * identity)
+
+    def equations(u: Array) -> Array:
+        parts = Parts.of(model, held + u[:-1] @ moving)
+        test = jnp.linalg.inv(border.around(parts.matrix - 1j * u[-1] * identity))[-1, -1]
+        return jnp.concatenate([parts.fast, test.real[None], test.imag[None]])
+
+    root = find_root(equations, jnp.append(moving @ guess, nearest.imag))
+    frequency = jnp.abs(root.value[-1])
+    # The same equations hold at a fold, with frequency zero.
+    is_real = ~(nearest.imag > 0) | (frozen(frequency) < 1e-7 * nearest.imag)
+    real = Reason.of([(is_real, _REAL)], guess=Named(guess, model.names))
+    reason = real + _reason(model, guess, root, tol, "Hopf point")
+    z, frequency = spoil((held + root.value[:-1] @ moving, frequency), reason.failed, values=throw)
+    return FastHopf(reason, z, root.error, model.names, frequency)
+
+
+@jax.jit
+def locate_singularity(model: Model, guess: Array, tol: Array, throw: Array) -> FoldedSingularity:
+    border = Border.of(Parts.of(model, guess).matrix)
+
+    def equations(z: Array) -> Array:
+        parts = Parts.of(model, z)
+        last = jnp.linalg.inv(border.around(parts.matrix))[-1]
+        return jnp.concatenate([parts.fast, last[-1:], (last[:-1] @ parts.drift)[None]])
+
+    root = find_root(equations, guess)
+    # The Jacobian maps into the manifold's tangent plane, so its other eigenvalues are zero.
+    jacobian = jax.jacfwd(desingularised, argnums=1)(model, root.value)
+    total, squares = jnp.trace(jacobian), (jacobian * jacobian.T).sum()
+    discriminant = 2 * squares - total**2
+    strong = (total + jnp.where(total < 0, -1, 1) * jnp.sqrt(discriminant + 0j)) / 2
+    weak = (total**2 - squares) / 2 / strong
+    ratio = (weak / strong).real * jnp.where(discriminant < -1e-13 * total**2, jnp.nan, 1.0)
+    reason = _reason(model, guess, root, tol, "folded singularity")
+    z, *rest = spoil((root.value, jnp.stack([weak, strong]), ratio), reason.failed, values=throw)
+    return FoldedSingularity(reason, z, root.error, model.names, *rest)
+
+
+def _reason(model: Model, guess: Array, root: Root, tol: Array, what: str) -> Reason:
+    checks = [
+        (~jnp.isfinite(root.error), _NOT_FOUND.replace("WHAT", what)),
+        (root.error > tol, _ROUNDING),
+    ]
+    place = Named(guess, model.names)
+    return model.invalid() + Reason.of(checks, guess=place, error=root.error, tol=tol)
+
+
+_NOT_FOUND = (
+    "Newton's method found no isolated WHAT from {guess}. Give a closer guess: "
+    "critical_manifold() lists all of them in a box."
+)
+_ROUNDING = (
+    "tol = {tol:.1e} is out of reach: rounding errors limit this point to about {error:.1e}. "
+    "Use a larger tol."
+)
+_REAL = (
+    "The fast subsystem has no complex eigenvalues that reach the imaginary axis near {guess}. "
+    "Give a closer guess: critical_manifold() lists the Hopf points in a box."
+)
