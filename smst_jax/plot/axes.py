@@ -1,0 +1,93 @@
+"""Axes: making them, naming them after variables, and their legends and colours."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from smst_jax.core.inputs import ArrayLike, as_names, index_of, known
+from smst_jax.plot.style import CYCLE
+
+#: Matplotlib's `Axes` or `Axes3D`.
+Axes = Any
+Variables = str | Sequence[str] | None
+
+_SHOWN: weakref.WeakKeyDictionary[Axes, tuple[str, ...]] = weakref.WeakKeyDictionary()
+_COLOURS_USED: weakref.WeakKeyDictionary[Axes, int] = weakref.WeakKeyDictionary()
+
+
+def labelled(ax: Axes | None, labels: Sequence[str]) -> Axes:
+    """The given axes, or new ones, with two or three labels. Labels already set are kept."""
+    if ax is None:
+        ax = _new_axes(len(labels))
+    if not hasattr(ax, "plot"):
+        raise TypeError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
+    if _dimension(ax) != len(labels):
+        raise ValueError(
+            f"These axes have {_dimension(ax)} dimensions, but the figure has {len(labels)}: "
+            f'{", ".join(labels)}. Three need axes made with projection="3d".'
+        )
+    for axis, label in zip("xyz", labels, strict=False):
+        if not getattr(ax, f"get_{axis}label")():
+            getattr(ax, f"set_{axis}label")(label)
+    return ax
+
+
+def phase_axes(
+    ax: Axes | None, variables: Variables, names: tuple[str, ...], *, dimension: int = 2
+) -> tuple[Axes, list[int]]:
+    """Axes for states, and the columns that they show.
+
+    Without `variables`, axes that were used before keep theirs. Others show the last variable,
+    which is slow, across and the first, which is fast, upward; in three dimensions the last two.
+    """
+    if variables is None and ax is not None and hasattr(ax, "plot"):
+        variables, dimension = _SHOWN.get(ax), _dimension(ax)
+    if variables is None:
+        variables = (*names[1:][1 - dimension :], names[0])
+    chosen = as_names(variables, "variables")
+    if len(chosen) not in (2, 3):
+        raise ValueError(f"variables must be two or three of {', '.join(names)}, not {chosen}.")
+    columns = [index_of(name, names) for name in chosen]
+    ax = labelled(ax, chosen)
+    _SHOWN[ax] = chosen
+    return ax, columns
+
+
+def next_colour(ax: Axes) -> str:
+    used = _COLOURS_USED.get(ax, 0)
+    _COLOURS_USED[ax] = used + 1
+    return CYCLE[used % len(CYCLE)]
+
+
+def legend(ax: Axes) -> Axes:
+    """Show each label once, if there are any."""
+    handles, labels = ax.get_legend_handles_labels()
+    if labels:
+        once = dict(zip(labels, handles, strict=True))
+        # The search for the best place is slow among the many faces of a surface.
+        place = "upper left" if ax.collections or _dimension(ax) == 3 else "best"
+        ax.legend(once.values(), once.keys(), fontsize="small", loc=place)
+    return ax
+
+
+def concrete(value: ArrayLike) -> np.ndarray:
+    array = known(value)
+    if array is None:
+        raise TypeError("A figure needs concrete values. Return the result from jit or vmap first.")
+    return array
+
+
+def _new_axes(dimension: int) -> Axes:
+    figure = plt.figure(layout="constrained")
+    ax: Axes = figure.add_subplot(projection="3d" if dimension == 3 else None)
+    if dimension == 3:
+        ax.set_box_aspect(None, zoom=0.9)  # Room for the label of the upright axis.
+        ax.locator_params(nbins=5)
+    return ax
+
+
+def _dimension(ax: Axes) -> int:
+    return 3 if ax.name == "3d" else 2

@@ -1,0 +1,74 @@
+"""Trajectories in phase space and against time."""
+
+from typing import Any
+
+import numpy as np
+
+from smst_jax.collocation import scheme
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.inputs import as_names, index_of
+from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
+from smst_jax.plot.style import styled
+
+_POINTS = 2000
+
+
+def phase_portrait(
+    trajectory: Trajectory, variables: Variables = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw a trajectory, or a batch of them, in the plane or the space of `variables`.
+
+    Args:
+        trajectory: Any solver's trajectory. Members of a batch that failed are left out.
+        variables: Two or three names. By default those that `ax` already shows, else the last
+            variable across and the first upward.
+        ax: The axes to draw on; by default those of a new figure.
+        style: Properties of matplotlib's lines, such as `color` and `label`.
+    """
+    _, z = sampled(trajectory)
+    ax, columns = phase_axes(ax, variables, trajectory.names)
+    ax.plot(*joined(z)[:, columns].T, **_line(ax, style))
+    return legend(ax)
+
+
+def time_series(
+    trajectory: Trajectory, variables: Variables = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw variables, by default all, against time. The arguments are as in `phase_portrait`."""
+    t, z = sampled(trajectory)
+    names = trajectory.names if variables is None else as_names(variables, "variables")
+    columns = [index_of(name, trajectory.names) for name in names]
+    ax = labelled(ax, ("t", ", ".join(names)))
+    for name, column in zip(names, columns, strict=True):
+        label = {"label": name} if len(names) > 1 else {}
+        ax.plot(joined(t[..., None])[:, 0], joined(z)[:, column], **_line(ax, label | style))
+    return legend(ax)
+
+
+def sampled(trajectory: Trajectory, points: int = _POINTS) -> tuple[np.ndarray, np.ndarray]:
+    """Times of shape (members, n) and states of shape (members, n, d), dense enough to look
+    smooth: the mesh points alone of a high-order solution would make a polygon."""
+    if not isinstance(trajectory, Trajectory):
+        raise TypeError(f"Expected a trajectory, not {type(trajectory).__name__}.")
+    t, values = concrete(trajectory.t), concrete(trajectory._values)
+    if t.ndim == 1 and not np.isfinite(values).any():
+        raise ValueError(f"The trajectory failed, and holds no curve: {trajectory.reason}")
+    intervals, nodes, size = values.shape[-3:]
+    t, values = t.reshape(-1, intervals + 1), values.reshape(-1, intervals, nodes, size)
+    # A padded mesh has empty intervals, which must not count.
+    used = max(1, (np.diff(t) != 0).sum(axis=1).max())
+    fractions = np.linspace(0, 1, 1 + max(4, -(-points // used)))[:-1]
+    states = (scheme.interpolation(nodes, fractions) @ values).reshape(len(t), -1, size)
+    times = (t[:, :-1, None] + np.diff(t)[..., None] * fractions).reshape(len(t), -1)
+    return np.hstack([times, t[:, -1:]]), np.hstack([states, values[:, -1:, -1]])
+
+
+def joined(curves: np.ndarray) -> np.ndarray:
+    """Curves of shape (members, n, d) as one line, with NaN where the pen lifts."""
+    gaps = np.full_like(curves[:, :1], np.nan)
+    return np.hstack([curves, gaps]).reshape(-1, curves.shape[-1])[:-1]
+
+
+def _line(ax: Axes, style: dict[str, Any]) -> dict[str, Any]:
+    properties = styled({"linewidth": 1.2, "zorder": 4}, style)
+    return properties if "color" in properties else properties | {"color": next_colour(ax)}
