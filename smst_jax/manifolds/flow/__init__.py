@@ -1,3 +1,5 @@
 """Initial value problems, and the geometry that they trace out around a slow manifold."""
 
-__all__: list[str] = []
+from smst_jax.manifolds.flow.initial import integrate
+
+__all__ = ["integrate"]

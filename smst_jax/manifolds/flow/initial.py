@@ -1,0 +1,152 @@
+"""Initial value problems, stiff or not."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.scheme import lobatto_nodes
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.failure import Reason
+from smst_jax.core.inputs import Array, ArrayLike, as_count
+from smst_jax.core.pytree import frozen, is_traced
+from smst_jax.manifolds.flow import radau
+from smst_jax.manifolds.flow.progress import Task
+from smst_jax.manifolds.flow.run import (
+    CAPACITY,
+    DEFAULT_TOL,
+    MAX_STEPS,
+    Steps,
+    as_tolerance,
+    reason_of,
+    record,
+    record_all,
+)
+from smst_jax.manifolds.flow.sensitivity import attach
+from smst_jax.manifolds.goal import Goal
+from smst_jax.system import Model, Section, SlowFast, as_state
+
+STEP_LIMIT = 1_048_576
+MAX_VARIABLES = 200
+#: A result has one of a few sizes, so that its queries are compiled only a few times.
+_SMALLEST, _GROWTH = 256, 4
+
+
+def integrate(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    start: ArrayLike,
+    *,
+    until: Section | None = None,
+    duration: ArrayLike = None,
+    backward: bool = False,
+    tol: float = DEFAULT_TOL,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Trajectory:
+    """The trajectory from `start`, to a section or for a time. The problem may be stiff.
+
+    It is differentiable in `params`, `start`, the section's value and `duration`. Its `error` is
+    the largest error made within one step, between mesh points too. That is not the global error:
+    an unstable flow amplifies it, by as much as `expansion` shows.
+
+    Args:
+        system: The slow-fast system.
+        params: Its parameters, with the key `"eps"`.
+        start: A state, or a mapping by name.
+        until: The section on which the trajectory ends. A start on it is no crossing.
+        duration: In place of `until`, the time for which it runs; backward if negative.
+        backward: Run to `until` in backward time. The section's direction is that of travel, as
+            in `Trajectory.crossing`.
+        tol: The bound on each step's error, relative to each variable's size in that step.
+        max_steps: The most steps, rejected ones included: by default 65,536. Under `jit` and
+            `vmap` it is 2,048, and is also the number of the result's intervals.
+        throw: If false, a failure returns the run so far instead of raising `SolveError`.
+    """
+    model = Model.of(system, params)
+    start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
+    if backward and until is None:
+        raise ValueError("backward goes with until. To run back for a time, negate duration.")
+    goal = reverse(goal) if backward else goal
+    return flow(Task(model, goal, as_tolerance(tol)), start, max_steps=max_steps, throw=throw)
+
+
+def reverse(goal: Goal) -> Goal:
+    """The same goal in backward time."""
+    return Goal(goal.plane, -goal.duration)
+
+
+def flow(task: Task, start: Array, *, max_steps: int | None = None, throw: bool) -> Trajectory:
+    """`integrate` for checked arguments."""
+    if len(start) > MAX_VARIABLES:
+        raise ValueError(
+            f"The system has {len(start)} variables, past the limit of {MAX_VARIABLES} for dense "
+            "Jacobians. Use diffrax directly, with a sparse or an explicit method."
+        )
+    if max_steps is not None:
+        max_steps = as_count(max_steps, "max_steps", 1, STEP_LIMIT)
+    if is_traced((task, start)) or not _is_eager():
+        end, steps = record(task, start, capacity=max_steps or CAPACITY)
+    elif max_steps is not None and max_steps < CAPACITY:
+        end, steps = record(task, start, capacity=max_steps)
+    else:
+        end, steps = record_all(task, start, max_steps or MAX_STEPS)
+        steps = _padded(steps)
+    reason = reason_of(frozen(task), end)
+    reason.raise_if_known(throw)
+    return assemble(task, start, steps, end.error, reason, throw)
+
+
+def _is_eager() -> bool:
+    """Under `jit`, even a run from constants is staged."""
+    return not is_traced(_zero())
+
+
+@jax.jit
+def _zero() -> Array:
+    return jnp.zeros(())
+
+
+def _padded(steps: Steps) -> Steps:
+    size = _SMALLEST
+    while size < len(steps.values):
+        size *= _GROWTH
+    extra = size - len(steps.values)
+    filler = np.broadcast_to(steps.values[-1, -1], (extra, *steps.values.shape[1:]))
+    rows: Any = np.pad(steps.t, (0, extra), mode="edge"), np.concatenate([steps.values, filler])
+    return Steps(rows[0], rows[1], steps.number)
+
+
+@jax.jit
+def assemble(
+    task: Task, start: Array, steps: Steps, error: Array, reason: Reason, throw: Any
+) -> Trajectory:
+    """A record as a differentiable trajectory."""
+    model, goal = task.model, task.goal
+    t, values = _divided(attach(model, start, goal, steps))
+    return Trajectory._of(
+        *(goal.direction * t + 0.0, values, model.params, model.names, reason, throw),
+        error=error,
+        newton_steps=steps.number,
+    )
+
+
+def _divided(steps: Steps) -> tuple[Array, Array]:
+    """The same curve with no empty rows: each step is cut into equal pieces, to fill them all."""
+    rows, number = len(steps.values), jnp.maximum(steps.number, 1)
+    piece = np.arange(rows)
+    step = piece * number // rows
+    first, after = -(-step * rows // number), -(-(step + 1) * rows // number)
+    begins, lengths = steps.t[step], steps.t[step + 1] - steps.t[step]
+    t = jnp.append(begins + lengths * (piece - first) / (after - first), steps.t[-1])
+
+    # The fractions come from the rounded times, which matters in a jump at a tiny eps.
+    ends = (jnp.stack([t[:-1], t[1:]]) - begins) / jnp.where(lengths > 0, lengths, 1.0)
+    ends = frozen(jnp.where(lengths > 0, ends, 1.0))
+    fractions = ends[0, :, None] + (ends[1] - ends[0])[:, None] * lobatto_nodes(len(radau.NODES))
+    whole = steps.values[step]
+    values = whole[:, :1] + radau.apply(radau.weights(fractions), whole - whole[:, :1])
+    is_end = (piece + 1 == after)[:, None] & (radau.NODES == 1)
+    return t, jnp.where(is_end[..., None], whole[:, -1:], values)

@@ -1,0 +1,157 @@
+"""The state of a run between steps, and the rules that accept a step or end the run."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smst_jax.collocation.queries import ON_PLANE
+from smst_jax.collocation.scaling import own_rates
+from smst_jax.core.inputs import Array
+from smst_jax.manifolds.flow import radau
+from smst_jax.manifolds.flow.events import crossings
+from smst_jax.manifolds.goal import Goal
+from smst_jax.system import Model, Plane
+
+#: A step may span this many time scales of a growing mode. An L-stable method would damp it in a
+#: longer one, and stay on a repelling manifold that every true trajectory leaves.
+_GROWING_SPAN = 2.5
+#: A crossing this late in a step has the accuracy of the step's end.
+_LATE = 0.999
+_FOREVER, _INFINITE = 1e60, 1e100
+
+
+class Status(enum.IntEnum):
+    GOING = 0
+    ARRIVED = 1
+    #: The step has shrunk to the rounding of the time.
+    STALLED = 2
+    UNBOUNDED = 3
+    AT_REST = 4
+    #: A variable that was too small to follow has grown back.
+    LOST = 5
+    REFUSED = 6
+
+
+class Task(NamedTuple):
+    model: Model
+    goal: Goal
+    tol: Array
+    #: A plane whose crossings are counted on the way, or None.
+    counted: Plane | None = None
+
+
+class Progress(NamedTuple):
+    """A run after its last accepted step. Time is that of travel: it grows in a backward run."""
+
+    t: Array
+    #: The last step's states at its nodes, and its length.
+    values: Array
+    length: Array
+    proposal: Array
+    status: Array
+    steps: Array
+    #: The largest scaled error of a step.
+    error: Array
+    low: Array
+    high: Array
+    #: Offsets this small from (goal, counted) are no crossing. Zero once the run has left them.
+    rounding: Array
+    crossings: Array
+    regrowth: Array
+
+    @property
+    def z(self) -> Array:
+        return self.values[..., -1, :]
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    next_length: Array
+
+
+def begin(task: Task, start: Array, wanted: Array) -> Progress:
+    rates, jacobian = task.model.field_and_jacobian(start)
+    pace = jnp.append(own_rates(jacobian), jnp.abs(rates).max() / jnp.abs(start).max())
+    pace = jnp.where(jnp.isfinite(pace), pace, 0.0).max()
+    length = jnp.where(pace > 0, 0.05 / pace, 1e-6)
+    values = start + task.goal.direction * length * (radau.NODES[:, None] - 1) * rates
+    values = jnp.where(jnp.isfinite(values), values, start)
+
+    levels = jnp.stack([task.goal.plane.value, (task.counted or task.goal.plane).value])
+    rounding = ON_PLANE * jnp.where(levels == 0, jnp.abs(start).max(), jnp.abs(levels))
+    is_valid = wanted & jnp.isfinite(rates).all() & ~task.model.invalid().failed
+    is_valid &= (jnp.abs(task.goal.duration) > 0) & jnp.isfinite(levels).all()
+    status = jnp.where(is_valid, Status.GOING, Status.REFUSED).astype(int)
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    return Progress(
+        *(zero, values, length, length, status, none, zero, start, start, rounding, none),
+        regrowth=jnp.zeros_like(start),
+    )
+
+
+@jax.jit
+def attempt(task: Task, old: Progress, t_next: Array) -> tuple[Progress, Verdict]:
+    """Try the step to `t_next`. The new progress holds only if the verdict accepts it."""
+    model, goal, tol, counted = task
+    h, peak = t_next - old.t, jnp.maximum(-old.low, old.high)
+    ratio = h / old.length
+    guess = jnp.where(ratio < 8, radau.extrapolate(old.values, ratio), 0.0)
+    step = radau.step(model, old.z, goal.direction * h, guess, peak, tol)
+
+    modes = jnp.linalg.eigvals(step.jacobian)
+    span = jnp.where(modes.real > 1e-3, jnp.abs(modes), 0.0).max() / _GROWING_SPAN
+    good = (step.error <= tol) & (span <= 1)
+    factor = 0.85 * jnp.minimum((tol / step.error) ** (1 / 8), 1 / span)
+    factor = jnp.where(jnp.isfinite(step.error), jnp.clip(factor, 0.1, 3.0), 0.4)
+
+    found = crossings(goal.plane, step.values, old.rounding[0])
+    fraction = found.first()
+    values = old.z + radau.apply(radau.weights(fraction * radau.NODES), step.values - old.z)
+    values = jnp.where(
+        (np.arange(len(values)) == radau.STAGES)[:, None] & (goal.plane.normal != 0),
+        goal.plane.value,
+        values,
+    )
+    # Noise may carry a run across a plane that it only creeps up to.
+    motion = (jnp.abs(step.values[-1] - old.z) / step.scale).max()
+    creeps = (motion < 10 * tol) & (h > 1e-3 * old.t) & (old.t > 0)
+    creeps |= (goal.plane.normal * model.field(values[-1]) == 0).all() & (
+        jnp.abs(goal.plane.offset(old.z)) < 1e3 * tol * (goal.plane.normal * step.scale).sum()
+    )
+    crosses = good & (found.number > 0) & ~creeps
+    overshoots = crosses & (fraction < _LATE) & (fraction * h > 1e-11 * old.t)
+    values = jnp.where(crosses, values, step.values)
+    t = jnp.where(crosses, old.t + fraction * h, t_next)
+
+    number, still_on = jnp.zeros((), int), found.still_on
+    if counted is not None:
+        tally = crossings(counted, values, old.rounding[1])
+        number, still_on = tally.number, tally.still_on
+    regrowth = jnp.where(step.lost, old.regrowth + jnp.maximum(jnp.diag(step.jacobian), 0), 0.0)
+    endings = [
+        (regrowth.max() > 30, Status.LOST),
+        (crosses | (goal.is_timed & (t >= jnp.abs(goal.duration))), Status.ARRIVED),
+        (jnp.abs(values).max() > _INFINITE, Status.UNBOUNDED),
+        (~goal.is_timed & (t > _FOREVER), Status.AT_REST),
+    ]
+    status = jnp.asarray(Status.GOING, int)
+    for happened, ending in reversed(endings):
+        status = jnp.where(happened, ending, status)
+
+    proposal = h * jnp.where(overshoots, fraction * (1 + (1 - _LATE) / 3), factor)
+    new = Progress(
+        *(t, values, h, proposal, status, old.steps + 1, jnp.maximum(old.error, step.error)),
+        low=jnp.minimum(old.low, values.min(axis=0)),
+        high=jnp.maximum(old.high, values.max(axis=0)),
+        rounding=old.rounding * jnp.stack([found.still_on, still_on]),
+        crossings=old.crossings + number,
+        regrowth=regrowth,
+    )
+    stalls = (~good & (h < 2e-15 * old.t + 1e-200)) | ~(h > 0)
+    halted = old._replace(status=jnp.where(old.status == Status.GOING, Status.STALLED, old.status))
+    halts = stalls | (old.status != Status.GOING)
+    new = jax.tree.map(lambda a, b: jnp.where(halts, a, b), halted, new)
+    return new, Verdict(halts | (good & ~overshoots), proposal)

@@ -1,0 +1,3 @@
+"""Figures of families of trajectories, their traces, and return maps."""
+
+__all__: list[str] = []
