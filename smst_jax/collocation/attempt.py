@@ -84,7 +84,7 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
             equations.residual,
             lambda unknowns, notes: _linearise(equations, unknowns, notes.scale),
             *state,
-            tolerance=jnp.where(use_reference, jnp.inf, jnp.clip(1e-3 * tol, 1e-15, 1e-13)),
+            tolerance=jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
             max_steps=jnp.where(wanted, MAX_STEPS, 0),
         )
         stages, free = layout.unpack(root.value, size)

@@ -10,7 +10,7 @@ import numpy as np
 from smst_jax.collocation import scheme
 from smst_jax.collocation.problem import Layout
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import pytree
+from smst_jax.core.pytree import frozen, pytree
 
 
 @pytree
@@ -51,17 +51,22 @@ class Curve:
 
     def __call__(self, t: Array) -> Array:
         interval, fraction = locate(self.mesh, t)
-        return self.within(interval, fraction)
+        return self.polynomial(interval)(fraction)
 
-    def within(self, interval: Array, fraction: Array) -> Array:
-        """The value at a fraction of the way through one interval."""
-        values = self.values[interval]
-        coefficients = scheme.to_legendre(len(values)) @ (values - values[0])
-        x = 2 * fraction - 1
-        basis = [jnp.ones_like(x), x]
-        for k in range(1, len(values) - 1):
-            basis.append((2 * k + 1) / (k + 1) * x * basis[k] - k / (k + 1) * basis[k - 1])
-        return values[0] + jnp.stack(basis) @ coefficients
+    def polynomial(self, interval: Array) -> Callable[[Array], Array]:
+        """One interval's values, as a function of the fraction of the way through it."""
+        first = self.values[:, :1]
+        terms = mix(scheme.to_legendre(self.values.shape[1]), self.values - first)[interval]
+        first = first[interval, 0]
+
+        def clenshaw(fraction: Array) -> Array:
+            x, this, later = 2 * fraction - 1, terms[-1], 0 * first
+            for k in reversed(range(len(terms) - 1)):
+                rising, falling = (2 * k + 1) / (k + 1), (k + 1) / (k + 2)
+                this, later = terms[k] + rising * x * this - falling * later, this
+            return first + this
+
+        return clenshaw
 
 
 def mix(weights: np.ndarray, values: Array) -> Array:
@@ -75,7 +80,9 @@ def node_times(mesh: Array, nodes: Array | np.ndarray) -> Array:
 
 def locate(mesh: Array, t: Array) -> tuple[Array, Array]:
     """The interval that holds `t`, and how far through it `t` lies."""
-    after = jnp.searchsorted(jax.lax.stop_gradient(mesh), jax.lax.stop_gradient(t), side="right")
+    # A binary search is a loop, which takes longer to compile than a short mesh takes to scan.
+    method = "compare_all" if len(mesh) <= 300 else "scan"
+    after = jnp.searchsorted(frozen(mesh), frozen(t), side="right", method=method)
     interval = jnp.clip(after - 1, 0, len(mesh) - 2)
     width = mesh[interval + 1] - mesh[interval]
     return interval, (t - mesh[interval]) / jnp.where(width > 0, width, 1.0)

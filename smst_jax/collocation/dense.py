@@ -1,4 +1,4 @@
-"""Dense linear algebra for the shapes at which `jnp.linalg` is slow or does not apply."""
+"""The inverse of a small matrix, where a call to `jnp.linalg` costs more than the arithmetic."""
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,3 @@ def inverse_and_determinant(matrix: Array) -> tuple[Array, Array, Array]:
 
 def inverse(matrix: Array) -> Array:
     return inverse_and_determinant(matrix)[0]
-
-
-def eliminator(tall: Array) -> Array:
-    """The square matrix E with `E @ tall = [I; 0]`, for a batch of tall matrices."""
-    rows, columns = tall.shape[-2:]
-    lu, _, permutation = jax.lax.linalg.lu(tall)
-    padding = np.eye(rows)[:, columns:]
-    square = jnp.concatenate([lu, jnp.broadcast_to(padding, (len(lu), *padding.shape))], axis=-1)
-    result = (permutation[..., None] == np.arange(rows)).astype(float)
-    solve = jax.lax.linalg.triangular_solve
-    result = solve(square, result, left_side=True, lower=True, unit_diagonal=True)
-    return solve(square, result, left_side=True, lower=False)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation.dense import eliminator, inverse
+from smst_jax.collocation.dense import inverse
 from smst_jax.collocation.equations import Blocks, Equations
 from smst_jax.collocation.problem import Layout, Probes
 from smst_jax.core.inputs import Array
@@ -108,22 +108,30 @@ def _condense(equations: Equations, blocks: Blocks, scale: Array) -> tuple[Array
     by_free = widths * per_row * blocks.rates_by_free * scale[size:]
     weights = 1 / (1 + jnp.abs(by_state).max(axis=(1, 3)))
 
-    # Axes: interval, equation's slot, equation's variable, unknown's slot, unknown's variable.
-    differences = np.eye(slots)[1:] - np.eye(slots)[0]
+    # Built column by column, as LAPACK wants it. Axes: interval, the unknown's slot and variable,
+    # the equation's slot and variable. The slots are in the order: inner, left, right.
+    order = np.r_[1 : slots - 1, 0, slots - 1]
+    differences = (np.eye(slots)[:, 1:] - np.eye(slots)[:, :1])[order]
     identity = differences[:, None, :, None] * np.eye(size)[:, None]
-    integrals = equations.matrices[:, :, None, :, None] * jnp.swapaxes(by_state, 1, 2)[:, None]
-    rows = (slots - 1) * size
-    table = weights[:, None, :, None, None] * (identity - integrals)
-    table = table.reshape(intervals, rows, slots * size)
-    free = -weights[:, None, :, None] * jnp.einsum("nij,njkp->nikp", equations.matrices, by_free)
-    free = free.reshape(intervals, rows, len(scale) - size)
+    matrices = jnp.swapaxes(equations.matrices, 1, 2)[:, order, None, :, None]
+    integrals = matrices * jnp.swapaxes(by_state, 2, 3)[:, order, :, None]
+    rows, inner = (slots - 1) * size, (slots - 2) * size
+    states = (weights[:, None, None, None] * (identity - integrals)).reshape(intervals, -1, rows)
+    free = -weights[:, None, None] * jnp.einsum("nij,njkp->npik", equations.matrices, by_free)
+    defects = jnp.tile(weights / scale[:size], slots - 1)[:, None] * np.eye(rows)
+    columns = [states, free.reshape(intervals, len(scale) - size, rows), defects]
 
-    operations = eliminator(table[..., size:-size])
-    outer = operations @ jnp.concatenate([table[..., :size], free, table[..., -size:]], axis=-1)
-    remains = (np.arange(rows) >= rows - size)[:, None]
-    sizes = jnp.where(remains, jnp.abs(outer).max(axis=-1, keepdims=True), 1.0)
-    unscale = jnp.tile(weights / scale[:size], slots - 1)
-    return operations / sizes * unscale[:, None], outer / sizes
+    # Elimination carries the other columns along. Its last d pivots, which may be zero, only mix
+    # the remaining equations.
+    upper = jax.lax.linalg.lu(jnp.swapaxes(jnp.concatenate(columns, axis=1), 1, 2))[0]
+    solved = jax.lax.linalg.triangular_solve(
+        upper[:, :inner, :inner], upper[:, :inner, inner:], left_side=True
+    )
+    remaining = jnp.triu(upper[:, inner:, inner:])
+    remaining /= jnp.abs(remaining[..., :-rows]).max(axis=-1, keepdims=True)
+    both = jnp.concatenate([solved, remaining], axis=1)
+    left, right, free = both[..., :size], both[..., size : 2 * size], both[..., 2 * size : -rows]
+    return both[..., -rows:], jnp.concatenate([left, free, right], axis=-1)
 
 
 def _eliminate_mesh_points(relations: Array, size: int) -> tuple[Array, Array, Array]:

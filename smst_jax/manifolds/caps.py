@@ -7,7 +7,7 @@ order j. The derivative is taken of the polynomial through the rates on the oute
 left end and on the unstable ones at the right.
 
 The series in eps behind this diverges, and a cap of z fast times cannot tell more than about z
-derivatives of a layer from rounding. So j is about z: the highest that the scheme has where the
+derivatives of a layer from rounding. So j is 0.6 z: the highest that the scheme has where the
 sheet leaves room, and 0, the paper's condition `fast = 0`, hard by a fold.
 """
 
@@ -25,8 +25,10 @@ from smst_jax.core.pytree import pytree
 from smst_jax.manifolds.route import Route
 from smst_jax.manifolds.spectrum import leading_rows
 
-_FAST_TIMES = 10.0
+_FAST_TIMES = 14.0
 _MAX_DERIVATIVE = 8
+#: Hard by a fold, the slow flow gives only the order of magnitude of the true rates.
+_SAFETY = 3.0
 
 
 @pytree
@@ -45,7 +47,7 @@ class Caps:
     @classmethod
     def of(cls, route: Route, stages: int, hyperbolic: Array) -> Self:
         ends = route.ends
-        count = ends.local.spectrum.projector.shape[-1]
+        count = ends.projector.shape[-1]
         margins = jnp.maximum(ends.t - np.array([0.0, 1.0]) * route.span, 0.0)
         fast_time = jnp.maximum(ends.growing, margins * 1e-3)
         lengths = jnp.minimum(jnp.minimum(margins / 2, 2 * ends.smooth), _FAST_TIMES * fast_time)
@@ -53,7 +55,7 @@ class Caps:
 
         table, norms = _derivatives(stages)
         top = min(stages - 1, _MAX_DERIVATIVE)
-        j = jnp.clip(0.85 * fast_times, 0, top).astype(int)
+        j = jnp.clip(0.6 * fast_times, 0, top).astype(int)
         orders = jnp.clip(j[:, None] + np.array([0, -1, 1]), 0, stages - 1)
         norm = jnp.asarray(norms)[orders]
         lower = jnp.minimum(1.0, fast_times * norm[:, 1] / norm[:, 0])
@@ -62,13 +64,13 @@ class Caps:
         weights = jnp.asarray(table)[np.arange(2)[:, None], orders] * gains[..., None]
 
         # Marching outward, the directions that need a condition are the unstable ones at both ends.
-        scale = (ends.peak + ends.local.floor)[:, :count]
+        scale = route.scale[:, :count]
         scale = jnp.where(scale > 0, scale, 1.0)
-        behind, ahead = leading_rows(ends.local.spectrum.projector, scale)
-        is_left = (np.arange(count) < ends.local.spectrum.unstable[0])[:, None]
+        behind, ahead = leading_rows(ends.projector, scale)
+        is_left = (np.arange(count) < route.unstable[0])[:, None]
         rows = jnp.stack([behind[::-1] * is_left, ahead * ~is_left])
         rows = jnp.where(hyperbolic, rows, np.stack([np.eye(count), np.zeros((count, count))]))
-        neglected = ends.local.velocity[:, :count] * (j == 0)[:, None]
+        neglected = _SAFETY * ends.velocity[:, :count] * (j == 0)[:, None]
         return cls(lengths, rows, weights, neglected)
 
     def probes(self, layout: Layout) -> Probes:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation.queries import ON_PLANE
+from smst_jax.collocation.queries import ON_PLANE, hermite
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import select, zeros_like_result
 from smst_jax.manifolds.goal import Goal
@@ -23,12 +23,13 @@ from smst_jax.manifolds.sheet import Local, local
 from smst_jax.manifolds.spectrum import time_scales
 from smst_jax.system import Model
 
-TOLERANCE = 1e-5
+TOLERANCE = 3e-5
 MAX_MARGIN_STEPS = 12
 #: The slowest fast mode decays by exp(-REACH) over a whole margin, its cap included.
 REACH = 34.0
-#: A margin stops where the fast time scale changes by this share within one fast time.
-_MAX_DRIFT = 0.4
+#: The drift is the relative change of the fast time scale within one fast time; it diverges at a
+#: fold. A margin may pass through the larger drift, but ends where it was last below the smaller.
+_MAX_DRIFT, _CALM_DRIFT = 0.6, 0.15
 #: A weak focus is treated as if it were damped this well. Its cap makes up for it.
 _MIN_DAMPING = 0.3
 
@@ -74,8 +75,25 @@ class Point(NamedTuple):
     fastest_so_far: Array
 
 
+class End(NamedTuple):
+    """The outer end of a margin."""
+
+    t: Array
+    rows: Array
+    velocity: Array
+    projector: Array
+    growing: Array
+    smooth: Array
+
+    @classmethod
+    def at(cls, point: Point, rows: Array) -> "End":
+        projector = point.local.spectrum.projector
+        return cls(point.t, rows, point.local.velocity, projector, point.growing, point.smooth)
+
+
 class March(NamedTuple):
     point: Point
+    end: End
     step: Array
     #: Whether the next step is aimed at the goal.
     aiming: Array
@@ -122,15 +140,17 @@ def march(
         step = jnp.where(is_first, 0.0, step)
 
         new, error, obstacle = _try_step(model, old, step, direction, goal, is_first, hyperbolic)
-        drifts = jnp.log(new.slowest / old.slowest) * old.growing > _MAX_DRIFT * step
+        drift = jnp.log(new.slowest / old.slowest) * old.growing / step
         good = (obstacle == Obstacle.ACCURACY) & (is_first | (error <= 1))
-        good &= ~(state.arrived & drifts & ~is_first)
+        good &= ~(state.arrived & (drift > _MAX_DRIFT))
         crosses, fraction = _crossing(goal, old, new, step)
         overshoots = good & crosses & ~state.arrived & ~state.aiming
         accept = good & ~overshoots
         arrives = accept & (state.aiming | is_last)
 
-        factor = jnp.clip(0.9 * error**-0.2, 0.2, jnp.where(good, 5.0, 0.5))
+        # On the way into a fold, the next step must be shorter by as much as this one was.
+        trend = jnp.where(state.rows > 1, jnp.clip(new.smooth / old.smooth, 0.5, 1.0), 1.0)
+        factor = jnp.clip(0.85 * trend * error**-0.2, 0.2, jnp.where(good, 5.0, 0.5))
         proposal = step * jnp.where(obstacle == Obstacle.ACCURACY, factor, 0.4)
         proposal = jnp.where(arrives, jnp.maximum(proposal, old.smooth), proposal)
         proposal = jnp.where(overshoots, fraction * step, proposal)
@@ -143,18 +163,21 @@ def march(
         margin_steps, rows = state.margin_steps + in_margin, state.rows + accept
         margin_goes_on = hyperbolic & (point.local.spectrum.unstable > 0) & (decay < REACH)
         margin_goes_on &= (margin_steps < MAX_MARGIN_STEPS) & (
-            good | (proposal > 0.1 * old.growing)
+            good | (proposal > 0.3 * old.growing)
         )
         run_goes_on = (rows < capacity) & (good | (proposal > 1e-11 * old.t))
         run_goes_on &= point.peak.max() < 1e100
         going = jnp.where(arrived, margin_goes_on, run_goes_on)
 
+        can_end = ~in_margin | (drift <= _CALM_DRIFT) | (decay >= REACH)
+        near_manifold = point.z + jnp.where(hyperbolic, _lag(point), 0.0)
         row = jnp.concatenate(
-            [side * jnp.stack([point.t, point.effort]), point.z, side * point.local.velocity]
+            [side * jnp.stack([point.t, point.effort]), near_manifold, side * point.local.velocity]
         )
         at = MAX_MARGIN_STEPS + side.astype(int) * jnp.maximum(rows - 1, 0)
         return March(
             point=point,
+            end=select(accept & can_end, End.at(point, rows), state.end),
             step=proposal,
             aiming=overshoots,
             arrived=arrived,
@@ -171,11 +194,34 @@ def march(
     zero, count, no = jnp.zeros(()), jnp.zeros((), int), jnp.zeros((), bool)
     blank = zeros_like_result(_local, model, start, direction)
     first = Point(zero, start, blank, zero, zero, zero + 1, zero, zero, 0 * start, zero + jnp.inf)
-    state = March(first, zero, no, side < 0, zero, zero, count, count, count, count, ~no, record)
+    state = March(
+        first,
+        End.at(first, count),
+        zero,
+        no,
+        side < 0,
+        zero,
+        zero,
+        count,
+        count,
+        count,
+        count,
+        ~no,
+        record,
+    )
     return jax.lax.while_loop(lambda state: state.going, advance, state)
 
 
 _local = jax.jit(local)
+
+
+def _lag(point: Point) -> Array:
+    """The slow manifold's offset from the sheet, to first order in eps. It saves Newton steps.
+    It is faded out where it diverges, near a fold."""
+    inverse = point.local.spectrum.inverse
+    lag = (inverse * point.local.velocity[: len(inverse)]).sum(axis=1)
+    lag /= 1 + 0.4 * point.slowest / point.smooth
+    return jnp.pad(jnp.nan_to_num(lag), (0, len(point.z) - len(lag)))
 
 
 def _try_step(
@@ -256,8 +302,3 @@ def _crossing(goal: Goal, old: Point, new: Point, step: Array) -> tuple[Array, A
     crossed = plane.crossed(offsets[:-1], offsets[1:]) & (jnp.abs(offsets).max() > 100 * rounding)
     fractions = _SAMPLES[:-1] + _SAMPLES[1] * offsets[:-1] / (offsets[:-1] - offsets[1:])
     return crossed.any(), jnp.where(crossed, fractions, 1.0).min()
-
-
-def hermite(a: Array, slope_a: Array, b: Array, slope_b: Array, x: Array | np.ndarray) -> Array:
-    """The cubic on [0, 1] with these values and slopes at its ends."""
-    return (1 - x) * a + x * b + x * (1 - x) * ((1 - x) * (slope_a - b + a) - x * (slope_b - b + a))

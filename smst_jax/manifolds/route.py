@@ -8,6 +8,7 @@ import numpy as np
 
 from smst_jax.collocation.curve import Curve, locate
 from smst_jax.collocation.problem import Layout
+from smst_jax.collocation.queries import hermite
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import is_traced, pytree
@@ -15,10 +16,10 @@ from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.march import (
     MAX_MARGIN_STEPS,
     TOLERANCE,
+    End,
     March,
     Obstacle,
     Point,
-    hermite,
     march,
 )
 from smst_jax.manifolds.sheet import project
@@ -30,8 +31,8 @@ MAX_STEPS = 20_000
 
 
 class _Leg(NamedTuple):
-    end: Point
-    rows: Array
+    last: Point
+    end: End
     arrival: Array
     arrived: Array
     obstacle: Array
@@ -46,7 +47,11 @@ class Route:
     record: Array
     span: Array
     #: The outer ends of the two margins, as (behind the start, beyond the goal).
-    ends: Point
+    ends: End
+    #: The numbers of directions that are unstable on the way out to each end.
+    unstable: Array
+    #: The size of each variable.
+    scale: Array
     steps: Array
     #: The search stopped only because it had used up its steps.
     exhausted: Array
@@ -101,23 +106,26 @@ def _search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity:
         origin = jnp.where(found, on_sheet, jnp.nan)
         end: March = march(model, origin, goal, side, record, hyperbolic=hyperbolic, span=span)
         exhausted = ~end.arrived & ((end.rows >= capacity) | (end.tries >= 3 * capacity))
-        summary = _Leg(end.point, end.rows, end.arrival, end.arrived, end.obstacle, exhausted)
+        summary = _Leg(end.point, end.end, end.arrival, end.arrived, end.obstacle, exhausted)
         return (end.record, end.arrival), summary
 
     blank = jnp.zeros((capacity + 2 * MAX_MARGIN_STEPS, 2 + 2 * len(start))), jnp.zeros(())
     (record, _), legs = jax.lax.scan(leg, blank, jnp.array([-1.0, 1.0]), reverse=True)
-    behind, ahead = jnp.maximum(legs.rows - 1, 0)
+    behind, ahead = jnp.maximum(legs.end.rows - 1, 0)
     filled = jnp.clip(np.arange(len(record)), MAX_MARGIN_STEPS - behind, MAX_MARGIN_STEPS + ahead)
     run = jax.tree.map(lambda both: both[1], legs)
     reason = model.invalid() + _diagnose(model, start, found, goal, run, capacity)
-    span = jnp.where(run.arrived, run.arrival, run.end.t)
-    return Route(record[filled], span, legs.end, run.rows, run.exhausted, reason)
+    span = jnp.where(run.arrived, run.arrival, run.last.t)
+    unstable, scale = legs.last.local.spectrum.unstable, legs.last.peak + legs.last.local.floor
+    return Route(
+        record[filled], span, legs.end, unstable, scale, run.end.rows, run.exhausted, reason
+    )
 
 
 def _diagnose(
     model: Model, start: Array, found: Array, goal: Goal, run: _Leg, capacity: int
 ) -> Reason:
-    end, short = run.end, ~run.arrived
+    end, short = run.last, ~run.arrived
     blocked = short & ~run.exhausted
     is_hopf, not_finite = run.obstacle == Obstacle.HOPF, run.obstacle == Obstacle.NOT_FINITE
     is_fold = (run.obstacle == Obstacle.FOLD) | (end.slowest > 100 * end.fastest_so_far)
@@ -127,7 +135,7 @@ def _diagnose(
     more = "" if capacity == MAX_STEPS else " If it only needs longer, use more intervals."
     checks = [
         (~found, _NO_SHEET),
-        (run.rows == 0, _NOT_HYPERBOLIC),
+        (run.end.rows == 0, _NOT_HYPERBOLIC),
         (short & escapes, _ESCAPES),
         (blocked & is_hopf, _HOPF),
         (blocked & is_fold, _FOLD),
@@ -138,7 +146,7 @@ def _diagnose(
     ]
     return Reason.of(
         checks,
-        **model.place(jnp.where(run.rows > 0, end.z, start)),
+        **model.place(jnp.where(run.end.rows > 0, end.z, start)),
         t=goal.direction * end.t,
         goal=goal.label(model.names),
     )

@@ -13,7 +13,7 @@ from smst_jax.collocation.attempt import Guess
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.problem import Layout, Probes, Problem
-from smst_jax.collocation.queries import ON_PLANE
+from smst_jax.collocation.queries import crossings
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike
@@ -139,7 +139,7 @@ def follow_sheet(
     solution = engine.solve(problem, layout, first_guess, options, wanted=~route.reason.failed)
     reason = route.reason + _reason(frozen(problem), solution)
     reason.raise_if_known(throw)
-    return _result(problem, solution, route.ends.local.spectrum.unstable, reason, throw)
+    return _result(problem, solution, route.unstable, reason, throw)
 
 
 @pytree
@@ -180,9 +180,7 @@ def _prepare(route: Route, layout: Layout, singular: Array) -> tuple[Caps, Guess
 def _reason(problem: _OnSheet, solution: engine.Solution) -> Reason:
     last, goal = solution.attempt, problem.goal
     offsets = goal.plane.offset(last.curve.values[solution.layout.core, :-1]).ravel()
-    rounding = ON_PLANE * (jnp.abs(offsets).max() + jnp.abs(goal.plane.value))
-    offsets = jnp.where((np.arange(len(offsets)) == 0) & (jnp.abs(offsets) <= rounding), 0, offsets)
-    is_first = ~goal.plane.crossed(offsets[:-1], offsets[1:]).any()
+    is_first = ~crossings(goal.plane, offsets)[:-2].any()
     is_first &= (goal.plane.direction * offsets[-1] <= 0) & (last.free[0] > 0)
     message = (
         "The slow manifold and the slow flow disagree on the first crossing of {goal}: it is "
