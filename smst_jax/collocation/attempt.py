@@ -1,16 +1,17 @@
 """One solve on one mesh, with an estimate of its error."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation import scheme
+from smst_jax.collocation import scheme, sliding
 from smst_jax.collocation.curve import Curve, mix
 from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import factorise
-from smst_jax.collocation.newton import MAX_STEPS, Linearisation, newton
+from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.scaling import own_rates, scales
 from smst_jax.core.inputs import Array
@@ -75,38 +76,46 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
     That step estimates the error of the whole curve, between the nodes too, and includes how the
     problem carries errors from one place to another. If `wanted` is false, return the guess.
     """
-    mesh, size = guess.curve.mesh, guess.curve.values.shape[-1]
+    size, time_rounding = guess.curve.values.shape[-1], problem.time_rounding()
     is_cap = (layout.depth == 1)[:, None, None]
 
-    def solve(state: tuple[Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
+    def solve(state: tuple[Array, Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
+        mesh, start, notes = state
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
-        root = newton(
-            equations.residual,
-            lambda unknowns, notes: _linearise(equations, unknowns, notes.scale),
-            *state,
-            tolerance=jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
-            max_steps=jnp.where(wanted, MAX_STEPS, 0),
-        )
+        settings: dict[str, Any] = {
+            "tolerance": jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
+            "max_steps": jnp.where(wanted, MAX_STEPS, 0),
+        }
+        if time_rounding is None:
+            linearise = functools.partial(_linearise, equations, None)
+            root = newton(equations.residual, linearise, start, notes, **settings)
+        else:
+            limit = jnp.where(use_reference, time_rounding, jnp.inf)
+            root, mesh = _newton_sliding(equations, limit, start, notes, settings)
         stages, free = layout.unpack(root.value, size)
-        values = jnp.where(is_cap, stages, Curve.through(layout, mesh, stages).values)
-        return (layout.pack(values, free), root.notes), (root, values)
+        curve = Curve(mesh, jnp.where(is_cap, stages, Curve.through(layout, mesh, stages).values))
+        return (mesh, layout.pack(curve.values, free), root.notes), (root, curve)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
-    notes = _first_notes(problem, layout, size, len(guess.free))
-    (_, notes), (roots, values) = jax.lax.scan(solve, (start, notes), jnp.array([False, True]))
+    state = guess.curve.mesh, start, _first_notes(problem, layout, size, len(guess.free))
+    (_, _, notes), (roots, curves) = jax.lax.scan(solve, state, jnp.array([False, True]))
 
+    mesh, values = curves.mesh[0], curves.values[0]
     _, free = layout.unpack(roots.value[0], size)
     better, better_free = layout.unpack(roots.value[1], size)
-    differences = (better - values[0]) / notes.scale[:size]
+    differences = (better - values) / notes.scale[:size]
     across = differences[:, -1:] - differences[:, :1]
     trend = differences[:, :1] + scheme.lobatto_nodes(layout.slots)[:, None] * across
     everything = jnp.append(differences[layout.core], (better_free - free) / notes.scale[size:])
-    noise = 2 * ULP + roots.remainder[0] + ULP / 2 * notes.responses @ notes.boundary_rounding
+    noise = 2 * ULP + roots.remainder[0]
+    if time_rounding is None:
+        # Both schemes share the rounding of the boundary values, so their difference misses it.
+        noise += ULP / 2 * notes.responses @ notes.boundary_rounding
     error = jnp.maximum(_SAFETY * jnp.abs(everything).max(), noise)
     return Attempt(
         unknowns=roots.value[0],
-        curve=Curve(mesh, values[0]),
+        curve=Curve(mesh, values),
         free=free,
         scale=notes.scale,
         converged=roots.converged[0],
@@ -124,10 +133,28 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
     )
 
 
-def _linearise(equations: Equations, unknowns: Array, previous_scale: Array) -> Linearisation:
+def _newton_sliding(
+    equations: Equations, limit: Array, start: Array, notes: _Notes, settings: dict[str, Any]
+) -> tuple[Root, Array]:
+    """Newton's method with the logarithms of the widths' changes as further unknowns."""
+    count, mesh = len(start), equations.mesh
+    root = newton(
+        lambda x: sliding.stretched(equations, x[count:]).residual(x[:count]),
+        lambda x, old: _linearise(sliding.stretched(equations, x[count:]), limit, x[:count], old),
+        jnp.pad(start, (0, equations.layout.total)),
+        notes,
+        **settings,
+    )
+    shifts = jnp.pad(jnp.cumsum(equations.widths * jnp.expm1(root.value[count:])), (1, 0))
+    return root._replace(value=root.value[:count]), jnp.where(root.converged, mesh + shifts, mesh)
+
+
+def _linearise(
+    equations: Equations, slide_limit: Array | None, unknowns: Array, previous: _Notes
+) -> Linearisation:
     layout, size = equations.layout, equations.dimension
     blocks = equations.blocks(unknowns)
-    scale = scales(equations, blocks, previous_scale)
+    scale = scales(equations, blocks, previous.scale)
     factors = factorise(equations, blocks, scale)
     weights = layout.importance[:, None, None] / scale[:size]
     weights = layout.pack(jnp.broadcast_to(weights, blocks.stages.shape), 1 / scale[size:])
@@ -142,7 +169,10 @@ def _linearise(equations: Equations, unknowns: Array, previous_scale: Array) -> 
         fastest_rates=rates.max(axis=(1, 2)),
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
     )
-    return Linearisation(factors.solve, weights, notes)
+    if slide_limit is None:
+        return Linearisation(factors.solve, weights, notes)
+    weights = jnp.pad(weights, (0, layout.total), constant_values=sliding.STIFFNESS**0.5)
+    return Linearisation(sliding.solver(equations, blocks, factors, slide_limit), weights, notes)
 
 
 def _first_notes(problem: Problem, layout: Layout, size: int, free: int) -> _Notes:

@@ -37,6 +37,7 @@ class Equations:
 
     problem: Problem
     mesh: Array
+    widths: Array
     nodes: Array
     matrices: Array
     layout: Layout = static()
@@ -56,11 +57,7 @@ class Equations:
         higher = use_reference & (layout.depth < 1)
         nodes = jnp.where(higher[:, None], reference.nodes, working.nodes)
         matrices = jnp.where(higher[:, None, None], reference.matrix, working.matrix)
-        return cls(problem, mesh, nodes, matrices, layout, dimension)
-
-    @property
-    def widths(self) -> Array:
-        return self.mesh[1:] - self.mesh[:-1]
+        return cls(problem, mesh, mesh[1:] - mesh[:-1], nodes, matrices, layout, dimension)
 
     def residual(self, unknowns: Array) -> Array:
         """The collocation equations interval by interval, then the boundary conditions."""

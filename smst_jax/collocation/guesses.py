@@ -34,11 +34,17 @@ class Sketch:
         return cls(times, states[pairs], is_result=False)
 
     @classmethod
-    def of_result(cls, result: Trajectory) -> Self:
+    def of_result(cls, result: Trajectory, names: tuple[str, ...] | None = None) -> Self:
+        """An earlier result, which must have as many variables as `names`, if given."""
         if not isinstance(result, Trajectory):
             raise TypeError(f"guess must be an earlier result, not {type(result).__name__}.")
         if result.t.ndim != 1:
             raise ValueError("guess is a batch of results. Pass one of them, or use jax.vmap.")
+        if names is not None and len(result.names) != len(names):
+            raise ValueError(
+                f"guess has the variables {', '.join(result.names)}, but the system has "
+                f"{', '.join(names)}."
+            )
         times = known(result.t)
         if times is not None and not np.isfinite(times).all():
             raise ValueError(f"guess is a failed result, which holds no curve: {result.reason}")

@@ -113,6 +113,11 @@ class Problem(abc.ABC):
     def boundary(self, probed: Array, free: Array) -> Array:
         """The conditions, given one row for each probe."""
 
+    def time_rounding(self) -> Array | None:
+        """For an orbit, whose mesh slides with it: the shift in time that rounding can cause, and
+        that so does not count as error. None for a problem whose times are given."""
+        return None
+
     def probes(self, layout: Layout) -> Probes:
         """By default, the states at the two ends of the core."""
         ends = np.eye(layout.slots)[[0, -1]]

@@ -53,6 +53,12 @@ def padded(weights: np.ndarray) -> np.ndarray:
     return np.insert(weights, 1, 0.0, axis=-1)
 
 
+def first_slope(stages: int) -> np.ndarray:
+    """Weights on the slots of `working` that give the slope at 0."""
+    slopes = legendre.legval(-1.0, legendre.legder(to_legendre(stages), scl=2))
+    return padded(np.asarray(slopes))
+
+
 @functools.cache
 def reference(stages: int) -> Tableau:
     """The scheme with one more stage, against which the error is estimated."""

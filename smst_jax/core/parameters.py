@@ -54,6 +54,13 @@ class Parameters:
                 raise TypeError(f"The free parameter {name!r} must be a number or a float array.")
         return names
 
+    def check_free_number(self, free: Any) -> tuple[str, ...]:
+        """`check_free` for a solver that takes exactly one number."""
+        names = self.check_free(free)
+        if len(names) != 1 or self.unpack()[names[0]].shape != ():
+            raise ValueError(f"free must name one parameter that is one number, not {free!r}.")
+        return names
+
     def values_of(self, names: tuple[str, ...]) -> Array:
         """The named parameters as one vector."""
         params = self.unpack()

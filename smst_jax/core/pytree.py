@@ -27,6 +27,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(frozen(tree)))
 
 
+def is_staged(tree: Any) -> bool:
+    """Like `is_traced`, but also true under `jit` for constants, whose results are traced."""
+    return is_traced((tree, _zero()))
+
+
+@jax.jit
+def _zero() -> jax.Array:
+    return jnp.zeros(())
+
+
 def frozen(tree: T) -> T:
     """The same values without their derivatives. Concrete values cost no JAX operation."""
     return jax.tree.map(

@@ -26,7 +26,7 @@ from smst_jax.manifolds.sheet import project
 from smst_jax.system import Model
 
 #: Steps of the slow flow in the first search, at least and for each interval of the mesh.
-_MIN_STEPS, _STEPS_PER_INTERVAL = 256, 8
+MIN_STEPS, _STEPS_PER_INTERVAL = 256, 8
 MAX_STEPS = 20_000
 
 
@@ -73,6 +73,13 @@ class Route:
         mesh = jnp.where(share % 1 == 0, pins[segment + share.astype(int)], mesh)
         return Curve.sample(self._state_at, mesh, layout.slots)
 
+    def steps_taken(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The times, states and velocities from the start to the goal, or as far as it got."""
+        rows = np.asarray(self.record)[MAX_MARGIN_STEPS:][: int(self.steps)]
+        rows = rows[rows[:, 0] <= float(self.span)]
+        states, velocities = np.split(rows[:, 2:], 2, axis=1)
+        return rows[:, 0], states, velocities
+
     def _state_at(self, t: Array) -> Array:
         row, fraction = locate(self.record[:, 0], t)
         before, after = self.record[row], self.record[row + 1]
@@ -90,15 +97,16 @@ def find_route(
     model: Model, start: Array, goal: Goal, intervals: int, *, hyperbolic: bool
 ) -> Route:
     """Search with room for as many steps as the mesh could resolve; with concrete values, more."""
-    capacity = min(max(_MIN_STEPS, _STEPS_PER_INTERVAL * intervals), MAX_STEPS)
-    route = _search(model, start, goal, np.bool_(hyperbolic), capacity)
+    capacity = min(max(MIN_STEPS, _STEPS_PER_INTERVAL * intervals), MAX_STEPS)
+    route = search(model, start, goal, np.bool_(hyperbolic), capacity)
     if not is_traced(route) and route.exhausted and capacity < MAX_STEPS:
-        route = _search(model, start, goal, np.bool_(hyperbolic), MAX_STEPS)
+        route = search(model, start, goal, np.bool_(hyperbolic), MAX_STEPS)
     return route
 
 
 @jax.jit(static_argnames="capacity")
-def _search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity: int) -> Route:
+def search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity: int) -> Route:
+    """One search, of at most `capacity` steps."""
     on_sheet, found = project(model, start)
 
     def leg(state: tuple[Array, Array], side: Array) -> tuple[tuple[Array, Array], _Leg]:

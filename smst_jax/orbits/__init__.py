@@ -1,0 +1,1 @@
+"""Equilibria, and periodic, canard and homoclinic orbits."""

@@ -1,0 +1,85 @@
+"""Periodic orbits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation.options import Options
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.inputs import ArrayLike
+from smst_jax.core.pytree import frozen, is_staged
+from smst_jax.orbits.cycles import ORBIT_TOL, PeriodicOrbit, solve_cycle
+from smst_jax.orbits.search import recurrence
+from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
+from smst_jax.system import Model, SlowFast, as_state
+
+#: Solves that a search may waste on near returns that lead to no stable orbit.
+_MAX_TRIALS = 8
+
+
+def periodic_orbit(
+    system: SlowFast,
+    params: Mapping[str, Any],
+    guess: ArrayLike,
+    *,
+    tol: float = ORBIT_TOL,
+    order: int | None = None,
+    intervals: int | None = None,
+    throw: bool = True,
+) -> PeriodicOrbit:
+    """A periodic orbit, with its least period, differentiable in `params`.
+
+    Args:
+        system: The slow-fast system.
+        params: Its parameters, with the key `"eps"`.
+        guess: A state in the orbit's basin; or, for unstable orbits too, a trajectory that goes
+            round it about once or more, or an earlier orbit. Only the last works under `jit`.
+        tol: The bound on the result's `error`.
+        order: The even order of the Lobatto IIIA scheme.
+        intervals: The number of mesh intervals. By default the guess's, or the solver chooses.
+        throw: If false, a failure returns the last attempt instead of raising `SolveError`.
+    """
+    model, options = Model.of(system, params), Options.of(tol, order, intervals)
+    if isinstance(guess, Trajectory):
+        sketch = Sketch.of_result(guess, model.names)
+        if isinstance(guess, PeriodicOrbit) or is_staged((model, sketch)):
+            return solve_cycle(model, sketch, options, throw=throw)
+        path = _as_path(frozen(sketch))
+        if (period := recurrence.one_period(path)) is not None:
+            return solve_cycle(model, period.sketch(options), options, throw=throw)
+        start = path.values[-1, -1]
+    else:
+        state = as_state(guess, model.names, "guess")
+        require_concrete("periodic_orbit", model, state)
+        start = np.asarray(frozen(state))
+
+    try:
+        sketch = _attractor(frozen(model), start, options)
+    except NotFound as failure:
+        refusal = failure.reason(throw)
+        return solve_cycle(model, failure.path.sketch(options), options, throw=False, refusal=refusal)
+    return solve_cycle(model, sketch, options, throw=throw)
+
+
+def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
+    """A sketch of the cycle that attracts `start`. Where the simulation converges slowly, or comes
+    close to an unstable orbit, only a solve and its multipliers can tell."""
+    trials = 0
+    for loop in recurrence.simulate(model, start):
+        sketch = loop.path.sketch(options)
+        if loop.has_closed:
+            return sketch
+        if (trials := trials + 1) <= _MAX_TRIALS:
+            orbit = solve_cycle(model, sketch, options, throw=False)
+            if orbit.success and np.asarray(orbit.log_multipliers)[0].real < 0:
+                return Sketch.of_result(orbit)
+    raise AssertionError("A simulation ends by raising NotFound.")
+
+
+def _as_path(sketch: Sketch) -> Path:
+    t, values = np.asarray(sketch.t), np.asarray(sketch.values)
+    if t[-1] < t[0]:
+        t, values = t[::-1], values[::-1, ::-1]
+    return Path.sample(Path(t, values), t)

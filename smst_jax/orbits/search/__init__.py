@@ -1,0 +1,1 @@
+"""First guesses for orbits, by simulation. These searches are eager Python on numpy arrays."""

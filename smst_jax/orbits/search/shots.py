@@ -1,0 +1,48 @@
+"""Simulations that go on only as far as a search asks."""
+
+import jax
+import numpy as np
+
+from smst_jax.manifolds.flow import radau
+from smst_jax.manifolds.flow.progress import Status, Task, begin
+from smst_jax.manifolds.flow.run import _resume as resume
+from smst_jax.manifolds.goal import Goal
+from smst_jax.orbits.search.paths import NODES, Path
+from smst_jax.system import Model
+
+#: The ends of the steps are several digits better than this.
+_TOL = np.float64(1e-8)
+#: Steps tried in one compiled call.
+CHUNK = 48
+#: Only a run that has come to rest gets this far.
+FOREVER = 1e50
+_TO_LOBATTO = radau.weights(NODES)
+_begin = jax.jit(begin)
+
+
+class Shot:
+    """The forward trajectory from a state."""
+
+    def __init__(self, model: Model, start: np.ndarray) -> None:
+        self.model, self.start = model, start
+        self._task = Task(model, Goal.of(None, FOREVER, model.names), _TOL)  # type: ignore[arg-type]
+        self._progress = _begin(self._task, start, True)  # type: ignore[arg-type]
+        self._times, self._values = [np.zeros(1)], [Path.at_rest(start).values[:0]]
+        self.status, self.tried = Status.GOING, 0
+
+    @property
+    def has_ended(self) -> bool:
+        return self.status != Status.GOING
+
+    @property
+    def path(self) -> Path:
+        if len(self._times) > 1:
+            self._times, self._values = [np.concatenate(self._times)], [np.concatenate(self._values)]
+        return Path(self._times[0], self._values[0]) if len(self._values[0]) else Path.at_rest(self.start)
+
+    def extend(self) -> None:
+        self._progress, steps = resume(self._task, self._progress, CHUNK)
+        number = int(steps.number)
+        self._times.append(np.asarray(steps.t)[1 : number + 1])
+        self._values.append(_TO_LOBATTO @ np.asarray(steps.values)[:number])
+        self.status, self.tried = Status(int(self._progress.status)), self.tried + CHUNK
