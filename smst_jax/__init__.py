@@ -12,6 +12,7 @@ from smst_jax.manifolds.slow import slow_flow, slow_manifold
 from smst_jax.manifolds.smst import smst_trajectory
 from smst_jax.orbits.canard import canard_orbit
 from smst_jax.orbits.equilibria import equilibrium
+from smst_jax.orbits.homoclinic import homoclinic_orbit
 from smst_jax.orbits.periodic import periodic_orbit
 from smst_jax.system import Section, SlowFast
 

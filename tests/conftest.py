@@ -28,10 +28,3 @@ def no_compilation():
         assert not compiled
 
     return watch
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each compiled kernel holds memory mappings, of which a process may have only so many."""
-    yield
-    jax.clear_caches()

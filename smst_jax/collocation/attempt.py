@@ -1,5 +1,6 @@
 """One solve on one mesh, with an estimate of its error."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -15,11 +16,13 @@ from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.scaling import own_rates, scales
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import pytree
+from smst_jax.core.pytree import pytree, select
 
 ULP = float(np.finfo(float).eps)
 #: The reference is only one order better than the curve, and is compared at its nodes alone.
 _SAFETY = 2.0
+#: An orbit's guess is close or useless, and there is a cheaper remedy than more steps.
+_ORBIT_STEPS = 16
 
 
 @pytree
@@ -38,6 +41,7 @@ class _Notes(NamedTuple):
     probed: Array
     fastest_rates: Array
     finite: Array
+    is_blank: Array
 
 
 @pytree
@@ -70,11 +74,14 @@ class Attempt:
 
 
 @jax.jit
-def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: Array) -> Attempt:
+def attempt(
+    problem: Problem, origin: Problem, layout: Layout, guess: Guess, tol: Array, wanted: Array
+) -> Attempt:
     """Solve on the guess's mesh, then take one Newton step of the scheme with one more stage.
 
     That step estimates the error of the whole curve, between the nodes too, and includes how the
     problem carries errors from one place to another. If `wanted` is false, return the guess.
+    An orbit's first linearisation is that of `origin`, the problem that its guess solves.
     """
     size, time_rounding = guess.curve.values.shape[-1], problem.time_rounding()
     is_cap = (layout.depth == 1)[:, None, None]
@@ -84,14 +91,14 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
         settings: dict[str, Any] = {
             "tolerance": jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
-            "max_steps": jnp.where(wanted, MAX_STEPS, 0),
+            "max_steps": jnp.where(wanted, MAX_STEPS if time_rounding is None else _ORBIT_STEPS, 0),
         }
         if time_rounding is None:
             linearise = functools.partial(_linearise, equations, None)
             root = newton(equations.residual, linearise, start, notes, **settings)
         else:
             limit = jnp.where(use_reference, time_rounding, jnp.inf)
-            root, mesh = _newton_sliding(equations, limit, start, notes, settings)
+            root, mesh = _newton_sliding(equations, origin, limit, start, notes, settings)
         stages, free = layout.unpack(root.value, size)
         curve = Curve(mesh, jnp.where(is_cap, stages, Curve.through(layout, mesh, stages).values))
         return (mesh, layout.pack(curve.values, free), root.notes), (root, curve)
@@ -134,13 +141,24 @@ def attempt(problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: 
 
 
 def _newton_sliding(
-    equations: Equations, limit: Array, start: Array, notes: _Notes, settings: dict[str, Any]
+    equations: Equations,
+    origin: Problem,
+    limit: Array,
+    start: Array,
+    notes: _Notes,
+    settings: dict[str, Any],
 ) -> tuple[Root, Array]:
     """Newton's method with the logarithms of the widths' changes as further unknowns."""
     count, mesh = len(start), equations.mesh
+
+    def linearise(x: Array, old: _Notes) -> Linearisation:
+        problem = select(old.is_blank, origin, equations.problem)
+        current = sliding.stretched(dataclasses.replace(equations, problem=problem), x[count:])
+        return _linearise(current, limit, x[:count], old)
+
     root = newton(
         lambda x: sliding.stretched(equations, x[count:]).residual(x[:count]),
-        lambda x, old: _linearise(sliding.stretched(equations, x[count:]), limit, x[:count], old),
+        linearise,
         jnp.pad(start, (0, equations.layout.total)),
         notes,
         **settings,
@@ -168,6 +186,7 @@ def _linearise(
         probed=blocks.probed,
         fastest_rates=rates.max(axis=(1, 2)),
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
+        is_blank=jnp.zeros((), bool),
     )
     if slide_limit is None:
         return Linearisation(factors.solve, weights, notes)
@@ -179,5 +198,12 @@ def _first_notes(problem: Problem, layout: Layout, size: int, free: int) -> _Not
     ones = jnp.ones(size + free)
     probed = jnp.zeros((len(problem.probes(layout).intervals), size))
     return _Notes(
-        ones, ones, ones, ones, probed, jnp.zeros(layout.total), jnp.ones(layout.total, bool)
+        ones,
+        ones,
+        ones,
+        ones,
+        probed,
+        jnp.zeros(layout.total),
+        jnp.ones(layout.total, bool),
+        jnp.ones((), bool),
     )

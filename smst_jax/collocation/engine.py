@@ -4,7 +4,7 @@ With concrete values the loop runs in Python, and the mesh can grow. Under `jit`
 `while_loop` around the same steps, in which the mesh points move and their number stays.
 """
 
-import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,11 @@ class Solution:
     #: A finer mesh did not lower an error that was already small.
     stagnant: Array
     layout: Layout = static()
+
+    @property
+    def is_final(self) -> bool:
+        """For concrete values: whether a larger mesh is not needed, or would not help."""
+        return bool(_is_final(_on_host(self.attempt), self.tol))
 
     def reason(self, clock: tuple[ArrayLike, ArrayLike] = (0.0, 1.0)) -> Reason:
         """Why it failed, if it did. The user's time is `clock[0] + clock[1] * mesh time`."""
@@ -87,82 +92,97 @@ _TOO_COARSE = (
 )
 
 
-def solve(
-    problem: Problem, layout: Layout, guess: Guess, options: Options, *, wanted: ArrayLike = True
-) -> Solution:
-    """Solve a problem from a guess on `layout`. If `wanted` is false, return the guess."""
-    problem, guess, tol = frozen(problem), frozen(guess), options.tol
-    rounds = _MAX_ROUNDS if options.adapt else 1
-    if is_traced((problem, guess, tol, wanted)):
-        last = _adapt_traced(problem, layout, guess, tol, wanted, rounds)
-        return Solution(last, tol, jnp.zeros((), bool), layout)
+class _Task(NamedTuple):
+    problem: Problem
+    origin: Problem
+    guess: Guess
+    tol: Array
+    wanted: ArrayLike
+    rounds: ArrayLike
+    #: The setbacks that a failure of Newton's method counts for.
+    penalty: ArrayLike
 
-    start, previous_error, failed_sizes = guess, np.inf, 0
+
+def solve(
+    problem: Problem,
+    layout: Layout,
+    guess: Guess,
+    options: Options,
+    *,
+    wanted: ArrayLike = True,
+    origin: Problem | None = None,
+) -> Solution:
+    """Solve a problem from a guess on `layout`. If `wanted` is false, return the guess.
+
+    `origin` is a nearby problem that the guess solves. With one, a failure of Newton's method is
+    final: the caller can try a shorter step.
+    """
+    rounds, penalty = _MAX_ROUNDS if options.adapt else 1, 1 if origin is None else _PATIENCE
+    task = frozen(_Task(problem, origin or problem, guess, options.tol, wanted, rounds, penalty))
+    if is_traced(task):
+        return Solution(_adapt_traced(task, layout), task.tol, jnp.zeros((), bool), layout)
+
+    task = task._replace(wanted=np.bool_(wanted))
+    start, previous_error, failed_sizes = task.guess, np.inf, 0
     while True:
-        last = _adapt_eagerly(problem, layout, start, guess, tol, np.bool_(wanted), rounds)
+        last = _adapt_eagerly(task, layout, start)
         error = float(last.error)
-        stagnant = previous_error / 2 < error < 1e-7
+        stagnant: Any = np.bool_(previous_error / 2 < error < 1e-7)
+        solution = Solution(last, task.tol, stagnant, layout)
         failed_sizes += not np.isfinite(error)
         larger = options.grown(layout, guess.curve.values.shape[-1])
         gives_up = not wanted or stagnant or failed_sizes >= _MAX_FAILED_SIZES
-        if larger is None or gives_up or _is_final(_on_host(last), tol):
-            return Solution(last, tol, np.bool_(stagnant), layout)  # type: ignore[arg-type]
-        start, layout, previous_error = _next_guess(layout, larger, last, guess, tol), larger, error
+        if larger is None or gives_up or solution.is_final:
+            return solution
+        start = _next_guess(layout, larger, last, task.guess, task.tol)
+        layout, previous_error = larger, error
 
 
-@pytree
-class _Progress:
+class _Progress(NamedTuple):
     rounds: Array
     setbacks: Array
     best: Array
     going: Array
 
-    def after(self, last: Attempt, tol: Array, limit: int) -> "_Progress":
-        """Written in operators alone, so that it runs on numpy values and on traced ones."""
-        improved = last.error < self.best / 2
-        setbacks = self.setbacks + 1 * ~improved + 1 * ~last.converged
-        going = (self.rounds + 1 < limit) & (setbacks < _PATIENCE) & ~_is_final(last, tol)
-        best = _library(last).minimum(last.error, self.best)
-        return _Progress(self.rounds + 1, setbacks, best, going)
+    def after(self, last: Attempt, task: _Task) -> "_Progress":
+        """Written so that it runs on numpy values and on traced ones."""
+        setbacks = (
+            self.setbacks + 1 * ~(last.error < self.best / 2) + task.penalty * ~last.converged
+        )
+        going = (self.rounds + 1 < task.rounds) & (setbacks < _PATIENCE) & task.wanted
+        best = (np if isinstance(last.error, np.ndarray) else jnp).minimum(last.error, self.best)
+        return _Progress(self.rounds + 1, setbacks, best, going & ~_is_final(last, task.tol))
 
 
 _START = _Progress(np.int64(0), np.int64(0), np.float64(np.inf), np.True_)  # type: ignore[arg-type]
 
 
-def _adapt_eagerly(
-    problem: Problem,
-    layout: Layout,
-    start: Guess,
-    guess: Guess,
-    tol: Array,
-    wanted: ArrayLike,
-    limit: int,
-) -> Attempt:
-    progress = _START
+def _adapt_eagerly(task: _Task, layout: Layout, start: Guess) -> Attempt:
+    progress, origin = _START, task.origin
     while True:
-        last = attempt(problem, layout, start, tol, wanted)
-        progress = progress.after(_on_host(last), tol, limit)
-        if not (progress.going and wanted):
+        last = attempt(task.problem, origin, layout, start, task.tol, task.wanted)
+        progress = progress.after(_on_host(last), task)
+        if not progress.going:
             return last
-        start = _next_guess(layout, layout, last, guess, tol)
+        start, origin = _next_guess(layout, layout, last, task.guess, task.tol), task.problem
 
 
-@jax.jit(static_argnames="limit")
-def _adapt_traced(
-    problem: Problem, layout: Layout, guess: Guess, tol: Array, wanted: Array, limit: int
-) -> Attempt:
+@jax.jit
+def _adapt_traced(task: _Task, layout: Layout) -> Attempt:
+    problem, guess, tol = task.problem, task.guess, task.tol
+
     def one_round(state: tuple[Attempt, _Progress]) -> tuple[Attempt, _Progress]:
         last, progress = state
+        is_first = progress.rounds == 0
         start = jax.lax.cond(
-            progress.rounds == 0,
-            lambda: guess,
-            lambda: _next_guess(layout, layout, last, guess, tol),
+            is_first, lambda: guess, lambda: _next_guess(layout, layout, last, guess, tol)
         )
-        last = attempt(problem, layout, start, tol, wanted)
-        progress = progress.after(last, tol, limit)
-        return last, dataclasses.replace(progress, going=progress.going & wanted)
+        last = attempt(
+            problem, select(is_first, task.origin, problem), layout, start, tol, task.wanted
+        )
+        return last, progress.after(last, task)
 
-    blank = zeros_like_result(attempt, problem, layout, guess, tol, wanted)
+    blank = zeros_like_result(attempt, problem, problem, layout, guess, tol, task.wanted)
     return jax.lax.while_loop(lambda state: state[1].going, one_round, (blank, _START))[0]
 
 
@@ -180,10 +200,6 @@ def _next_guess(old: Layout, new: Layout, last: Attempt, first: Guess, tol: Arra
 
 def _on_host(last: Attempt) -> Attempt:
     return jax.tree.map(np.asarray, last)
-
-
-def _library(last: Attempt) -> ArrayLike:
-    return np if isinstance(last.error, np.ndarray) else jnp
 
 
 def _is_singular(last: Attempt) -> Array:

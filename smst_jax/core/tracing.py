@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from smst_jax.core.inputs import Array, require_float64
+from smst_jax.core.mappings import make_room
 from smst_jax.core.pytree import pytree, static
 
 
@@ -23,7 +24,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, source: Callable[..., Any]) -> None:
         self.jaxpr = jaxpr
-        self._source = source  # Keeps the id in the key from being reused.
+        self.source = source  # Keeps the id in the key from being reused.
         self._key = _fingerprint(jaxpr, id(source))
         self._hash = hash(self._key)
 
@@ -66,6 +67,7 @@ def trace(function: Callable[..., Array], *examples: Any, source: Any) -> Traced
     that cannot be compared, such as a custom derivative rule.
     """
     require_float64()
+    make_room()
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # A new wrapper, because JAX would reuse its last trace of the same function object.
     closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)

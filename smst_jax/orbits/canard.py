@@ -10,9 +10,10 @@ from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.core.inputs import ArrayLike, as_floats, index_of, known
 from smst_jax.core.pytree import frozen
-from smst_jax.orbits.cycles import ORBIT_TOL, Departure, PeriodicOrbit, solve_cycle
+from smst_jax.orbits.cycles import Departure, PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import canards
 from smst_jax.orbits.search.paths import NotFound, require_concrete
+from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
 #: Candidates from the search on which Newton's method may fail.
@@ -58,19 +59,16 @@ def canard_orbit(
     if guess is not None:
         return _from_guess(model, guess, free, depart, toward, along, options, throw)
     if free is None or depart is None or toward is None:
-        raise TypeError("canard_orbit needs free, depart and toward, or an earlier canard as guess.")
+        raise TypeError(
+            "canard_orbit needs free, depart and toward, or an earlier canard as guess."
+        )
     names, wish = model.params.check_free_number(free), _wish(model, depart, toward, along)
     require_concrete("canard_orbit", model, wish)
 
     def solve(model: Model, found: canards.Candidate, **settings: Any) -> PeriodicOrbit:
         departure = dataclasses.replace(wish, distance=found.departure.distance)
-        return solve_cycle(
-            *(model, found.path.sketch(options), options),
-            departure=departure,
-            free=names,
-            first_values=np.array([found.value]),
-            **settings,
-        )
+        setting, sketch = Setting(model, departure, names), found.path.sketch(options)
+        return solve_cycle(setting, sketch, options, first_values=[found.value], **settings)
 
     failures: list[PeriodicOrbit] = []
     try:
@@ -110,23 +108,21 @@ def _from_guess(
     options: Options,
     throw: bool,
 ) -> PeriodicOrbit:
-    if not isinstance(guess, PeriodicOrbit) or guess._departure is None:
+    if not isinstance(guess, PeriodicOrbit) or guess._setting.departure is None:
         raise TypeError("guess must be an earlier result of canard_orbit.")
-    sketch, departure = Sketch.of_result(guess, model.names), frozen(guess._departure)
+    sketch, departure = Sketch.of_result(guess, model.names), frozen(guess._setting.departure)
     if toward is not None or along is not None:
         wish = _wish(model, departure.state, departure.toward if toward is None else toward, along)
         changes = [] if along is None else [(wish.axis, departure.axis)]
         for new, old in [(wish.toward, departure.toward), *changes]:
             if known(new) is not None and known(old) is not None and not np.dot(new, old) > 0:
-                raise ValueError("A guess keeps its toward and along. To change them, give no guess.")
+                raise ValueError(
+                    "A guess keeps its toward and along. To change them, give no guess."
+                )
     if depart is not None:
         departure = dataclasses.replace(departure, state=as_state(depart, model.names, "depart"))
-    names = model.params.check_free_number(guess._free if free is None else free)
+    names = model.params.check_free_number(guess._setting.free if free is None else free)
     source = guess.params if names[0] in guess.params else model.params.unpack()
-    return solve_cycle(
-        *(model, sketch, options),
-        throw=throw,
-        departure=departure,
-        free=names,
-        first_values=[source[names[0]]],
-    )
+    earlier = dataclasses.replace(guess._setting, free=names)
+    setting, values = Setting(model, departure, names), [source[names[0]]]
+    return solve_cycle(setting, sketch, options, throw=throw, first_values=values, earlier=earlier)

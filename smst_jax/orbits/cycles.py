@@ -6,23 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from smst_jax.collocation import derivative, engine
-from smst_jax.collocation.attempt import ULP, Guess
+from smst_jax.collocation.attempt import Guess
 from smst_jax.collocation.dense import inverse
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
-from smst_jax.collocation.problem import Layout, Problem
+from smst_jax.collocation.problem import Problem
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_floats
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.orbits import floquet
+from smst_jax.orbits.solving import TIME_ROUNDING, solve_orbit
 from smst_jax.system import Model
-
-#: The error is measured at a given time, and in a jump a shift in time counts 1/eps times. So an
-#: orbit's default is looser than a manifold's. Periods and parameters are far more accurate.
-ORBIT_TOL = 1e-9
-#: The share of an orbit's duration to which its times are known.
-TIME_ROUNDING = 256 * ULP
 
 
 @pytree
@@ -57,9 +52,7 @@ class PeriodicOrbit(Trajectory):
     """
 
     period: Array
-    _model: Model
-    _departure: Departure | None
-    _free: tuple[str, ...] = static()
+    _setting: "Setting"
 
     @property
     def log_multipliers(self) -> Array:
@@ -71,7 +64,7 @@ class PeriodicOrbit(Trajectory):
         compute: Any = floquet.log_multipliers
         for _ in range(self.t.ndim - 1):
             compute = jax.vmap(compute)
-        return compute(self._model, self.t, self._values)
+        return compute(self._setting.model, self.t, self._values)
 
     def __call__(self, t: ArrayLike) -> Array:
         if self.t.ndim > 1:
@@ -79,13 +72,15 @@ class PeriodicOrbit(Trajectory):
         return super().__call__(_wrapped(as_floats(t, "t"), self.period))
 
     def _summary(self) -> list[str]:
-        solved = [f"{name} = {frozen(self.params[name]):.15g}" for name in self._free]
+        solved = [f"{name} = {frozen(self.params[name]):.15g}" for name in self._setting.free]
         return [*solved, f"period {frozen(self.period):.12g}", *super()._summary()[1:]]
 
 
 @jax.jit
 def _wrapped(t: Array, period: Array) -> Array:
-    return t - jnp.where((t < 0) | (t > period), jnp.floor(t / period), 0.0) * jnp.nan_to_num(period)
+    return t - jnp.where((t < 0) | (t > period), jnp.floor(t / period), 0.0) * jnp.nan_to_num(
+        period
+    )
 
 
 @pytree
@@ -98,6 +93,8 @@ class _Cycle(Problem):
     normal: Array
     departure: Departure | None
     length: Array
+    #: The guess's extent in each variable.
+    extent: Array
     free: tuple[str, ...] = static()
 
     def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
@@ -115,55 +112,66 @@ class _Cycle(Problem):
         return TIME_ROUNDING * self.length
 
 
+@pytree
+class Setting:
+    """All that says which cycle is wanted."""
+
+    model: Model
+    departure: Departure | None = None
+    free: tuple[str, ...] = static(default=())
+
+
 def solve_cycle(
-    model: Model,
+    setting: Setting,
     sketch: Sketch,
     options: Options,
     *,
     throw: bool,
-    departure: Departure | None = None,
-    free: tuple[str, ...] = (),
     first_values: ArrayLike = (),
+    earlier: Setting | None = None,
     refusal: Reason | None = None,
 ) -> PeriodicOrbit:
-    """Solve from a sketch of one period. With a `refusal`, return the sketch as a failure."""
-    layout = options.layout(sketch.intervals, len(model.names))
-    guess, anchor, normal, length = _prepare(*frozen((sketch, first_values)), layout)
-    if departure is not None:
-        anchor, normal = departure.state, departure.axis
-    problem = _Cycle(model, anchor, normal, departure, length, free)
-    solution = engine.solve(problem, layout, guess, options, wanted=refusal is None)
-    reason = _reason(frozen(problem), solution, guess)
-    reason = reason if refusal is None else refusal + reason
+    """Solve from a sketch of one period, which may be the solution for an `earlier` setting."""
+    problem, solution, reason = solve_orbit(
+        _pose, setting, earlier, sketch, (1.0, *first_values), options, refusal
+    )
+    reason += _reason(frozen(problem), solution)
     reason.raise_if_known(throw)
     return _result(problem, solution, reason, throw)
 
 
 @jax.jit
-def _prepare(sketch: Sketch, first_values: Any, layout: Layout) -> tuple[Guess, Array, Array, Array]:
-    curve, _ = Sketch(sketch.t - sketch.t[0], sketch.values, sketch.is_result).on(layout)
-    anchor = curve.values[0, 0]
-    extent = jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
-    normal = (curve.values[0, 1] - anchor) / jnp.where(extent > 1e-20 * extent.max(), extent, jnp.inf) ** 2
-    return Guess(curve, jnp.append(1.0, jnp.asarray(first_values))), anchor, normal, curve.mesh[-1]
+def _pose(setting: Setting, guess: Guess) -> _Cycle:
+    values, departure = guess.curve.values, setting.departure
+    extent = jnp.ptp(values, axis=(0, 1))
+    if departure is None:
+        size = extent + 1e-6 * jnp.abs(values).max(axis=(0, 1))
+        anchor = values[0, 0]
+        normal = (values[0, 1] - anchor) / jnp.where(size > 1e-20 * size.max(), size, jnp.inf) ** 2
+    else:
+        anchor, normal = departure.state, departure.axis
+    return _Cycle(
+        setting.model, anchor, normal, departure, guess.curve.mesh[-1], extent, setting.free
+    )
 
 
 @jax.jit
-def _reason(problem: _Cycle, solution: engine.Solution, guess: Guess) -> Reason:
+def _reason(problem: _Cycle, solution: engine.Solution) -> Reason:
     last = solution.attempt
-    extent, before = (jnp.ptp(curve.values, axis=(0, 1)) for curve in (last.curve, guess.curve))
-    collapsed = last.converged & ((extent <= 1e-6 * before).all() | (last.free[0] < 1e-6))
+    shrunk = (jnp.ptp(last.curve.values, axis=(0, 1)) <= 1e-6 * problem.extent).all()
     message = (
         "The orbit has collapsed to a point or to a period of zero, so there may be no periodic "
-        "orbit near the guess at these parameters. Take a smaller step from the guess's, or start "
-        "from a state."
+        "orbit near the guess at these parameters. Give a closer guess, or start from a state."
     )
-    solved = problem.model.with_values(problem.free, jnp.where(last.converged, last.free, guess.free)[1:])
-    return solved.invalid() + Reason.of([(collapsed, message)]) + solution.reason((0.0, last.free[0]))
+    collapsed = Reason.of([(last.converged & (shrunk | (last.free[0] < 1e-6)), message)])
+    solved = problem.model.with_values(problem.free, last.free[1:])
+    return collapsed + solution.reason((0.0, last.free[0])) + solved.invalid()
 
 
 @jax.jit
-def _result(problem: _Cycle, solution: engine.Solution, reason: Reason, throw: Array) -> PeriodicOrbit:
+def _result(
+    problem: _Cycle, solution: engine.Solution, reason: Reason, throw: Array
+) -> PeriodicOrbit:
     curve, free = derivative.attach(problem, solution)
     free = spoil(free, reason.failed, values=throw)
     model, t = problem.model.with_values(problem.free, free[1:]), free[0] * curve.mesh
@@ -172,7 +180,5 @@ def _result(problem: _Cycle, solution: engine.Solution, reason: Reason, throw: A
         error=solution.attempt.error,
         newton_steps=solution.attempt.newton_steps,
         period=t[-1],
-        _model=model,
-        _departure=problem.departure,
-        _free=problem.free,
+        _setting=Setting(model, problem.departure, problem.free),
     )

@@ -80,7 +80,9 @@ def find_rest(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Rea
         size = jnp.abs(z) + jnp.abs(solver @ rates)
         scale = jnp.maximum(size, jnp.minimum(FLOOR * drive, 1e2 * previous[0]))
         scale = jnp.where(scale > 1e-22 * previous[0], scale, previous[0])
-        return Linearisation(lambda residual: solver @ residual, 1 / scale, jnp.stack([scale, drive]))
+        return Linearisation(
+            lambda residual: solver @ residual, 1 / scale, jnp.stack([scale, drive])
+        )
 
     root = newton(model.field, linearise, guess, jnp.ones((2, len(guess))), tolerance=1e-15)
     error = root.remainder + ULP / 4 * (root.notes[1] / root.notes[0]).max()

@@ -81,7 +81,9 @@ class _Product(NamedTuple):
 @functools.partial(jax.jit, static_argnums=3)
 def _multipliers(model: Model, curve: Curve, effort: Array, fixed_steps: int | None) -> Array:
     size = curve.values.shape[-1]
-    scale = frozen(jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1)))
+    scale = frozen(
+        jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
+    )
     scale = jnp.where(scale > 1e-20 * scale.max(), scale, 1.0)
     failed = ~(effort[-1] <= MAX_STEPS)
     steps: Any = fixed_steps or jnp.where(failed, 1, 2 * effort[-1]).astype(int)
@@ -102,12 +104,16 @@ def _multipliers(model: Model, curve: Curve, effort: Array, fixed_steps: int | N
     def step(k: Array, product: _Product) -> _Product:
         begin, end = time(k), time(k + 1)
         states = jax.vmap(curve)(begin + (end - begin) * _GAUSS)
-        a, b = (end - begin) * jax.vmap(model.field_and_jacobian)(states)[1] * scale / scale[:, None]
+        a, b = (
+            (end - begin) * jax.vmap(model.field_and_jacobian)(states)[1] * scale / scale[:, None]
+        )
         moved = _exponential((a + b) / 2 + 3**0.5 / 12 * (b @ a - a @ b), product.frame)
         frame, r = factorise(moved, jnp.where(k + 1 == steps, curve.mesh[0], end))
         gaps = jnp.minimum(product.logarithms - product.logarithms[:, None], 300.0)
         upper = jnp.triu(r / jnp.diag(r)[:, None] * jnp.exp(gaps)) @ product.upper
-        return _Product(frame, product.logarithms + jnp.log(jnp.diag(r)), jnp.clip(upper, -1e150, 1e150))
+        return _Product(
+            frame, product.logarithms + jnp.log(jnp.diag(r)), jnp.clip(upper, -1e150, 1e150)
+        )
 
     def turn(_: Array, state: tuple[Array, _Product]) -> tuple[Array, _Product]:
         start = _Product(state[1].frame, jnp.zeros(size - 1), jnp.eye(size - 1))

@@ -10,9 +10,10 @@ from smst_jax.collocation.options import Options
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.inputs import ArrayLike
 from smst_jax.core.pytree import frozen, is_staged
-from smst_jax.orbits.cycles import ORBIT_TOL, PeriodicOrbit, solve_cycle
+from smst_jax.orbits.cycles import PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import recurrence
 from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
+from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
 #: Solves that a search may waste on near returns that lead to no stable orbit.
@@ -44,11 +45,14 @@ def periodic_orbit(
     model, options = Model.of(system, params), Options.of(tol, order, intervals)
     if isinstance(guess, Trajectory):
         sketch = Sketch.of_result(guess, model.names)
-        if isinstance(guess, PeriodicOrbit) or is_staged((model, sketch)):
-            return solve_cycle(model, sketch, options, throw=throw)
+        if isinstance(guess, PeriodicOrbit):
+            earlier = Setting(guess._setting.model)
+            return solve_cycle(Setting(model), sketch, options, throw=throw, earlier=earlier)
+        if is_staged((model, sketch)):
+            return solve_cycle(Setting(model), sketch, options, throw=throw)
         path = _as_path(frozen(sketch))
         if (period := recurrence.one_period(path)) is not None:
-            return solve_cycle(model, period.sketch(options), options, throw=throw)
+            return solve_cycle(Setting(model), period.sketch(options), options, throw=throw)
         start = path.values[-1, -1]
     else:
         state = as_state(guess, model.names, "guess")
@@ -59,8 +63,10 @@ def periodic_orbit(
         sketch = _attractor(frozen(model), start, options)
     except NotFound as failure:
         refusal = failure.reason(throw)
-        return solve_cycle(model, failure.path.sketch(options), options, throw=False, refusal=refusal)
-    return solve_cycle(model, sketch, options, throw=throw)
+        return solve_cycle(
+            Setting(model), failure.path.sketch(options), options, throw=False, refusal=refusal
+        )
+    return solve_cycle(Setting(model), sketch, options, throw=throw)
 
 
 def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
@@ -72,7 +78,7 @@ def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
         if loop.has_closed:
             return sketch
         if (trials := trials + 1) <= _MAX_TRIALS:
-            orbit = solve_cycle(model, sketch, options, throw=False)
+            orbit = solve_cycle(Setting(model), sketch, options, throw=False)
             if orbit.success and np.asarray(orbit.log_multipliers)[0].real < 0:
                 return Sketch.of_result(orbit)
     raise AssertionError("A simulation ends by raising NotFound.")

@@ -65,7 +65,7 @@ def candidates(model: Model, free: tuple[str, ...], wish: Departure) -> Iterator
         search.add(family, value + spread * (abs(value) or 1.0) * np.array([-1.0, 0.0, 1.0]))
         for split in search:
             if (path := _closed(split, departure)) is not None:
-                yield Candidate(path, (split.low + split.high) / 2, departure)
+                yield Candidate(path, split.low, departure)
                 split.mark_handled()
             if search.steps > 30_000 * (1 + _SPREADS.index(spread)):
                 search.clear()
@@ -108,7 +108,9 @@ def _launch(model: Model, wish: Departure) -> _Launch:
             Path.at_rest(on_sheet),
         )
     lag = -fibres.offsets(model)[0]
-    return _Launch(model, on_sheet + lag, fibres.leading[0] / terms.sum(), abs(toward @ lag[: len(toward)]))
+    return _Launch(
+        model, on_sheet + lag, fibres.leading[0] / terms.sum(), abs(toward @ lag[: len(toward)])
+    )
 
 
 def _chart_and_distance(launch: _Launch) -> tuple[Chart, float]:
@@ -159,7 +161,9 @@ def _closed(split: Split, departure: Departure) -> Path | None:
 
     # A canard so short that the simulation itself passes the departure point.
     heights = (states - start) @ axis
-    passes = nodes[:-1][(heights[:-1] * heights[1:] <= 0) & (np.abs(chart(states[1:])).max(axis=1) < 0.5)]
+    passes = nodes[:-1][
+        (heights[:-1] * heights[1:] <= 0) & (np.abs(chart(states[1:])).max(axis=1) < 0.5)
+    ]
     if len(passes):
         return track.path.between(0.0, track.times[passes[-1]])
     split.mark_handled()

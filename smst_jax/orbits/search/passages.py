@@ -118,7 +118,11 @@ class Ride:
     def __call__(self, t: np.ndarray) -> np.ndarray:
         row = np.clip(np.searchsorted(self.t, t, side="right") - 1, 0, len(self.t) - 2)
         widths = np.diff(self.t)[row, None]
-        ends = [part for at in (row, row + 1) for part in (self.states[at], widths * self.velocities[at])]
+        ends = [
+            part
+            for at in (row, row + 1)
+            for part in (self.states[at], widths * self.velocities[at])
+        ]
         return np.asarray(hermite(*ends, (t - self.t[row])[:, None] / widths))  # type: ignore[call-arg]
 
     def piece(self, first: np.ndarray, duration: float, last: np.ndarray | None) -> Path:

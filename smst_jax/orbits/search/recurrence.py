@@ -40,7 +40,9 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
         where = f"t = {path.t[-1]:.4g}, at {Named(path.values[-1, -1], model.names)}"  # type: ignore[arg-type]
         at_rest = (extent <= 1e-7 * size).all()
         if shot.status == Status.REFUSED:
-            raise NotFound("The field is not finite at the start. Check it and the parameters.", path)
+            raise NotFound(
+                "The field is not finite at the start. Check it and the parameters.", path
+            )
         if shot.has_ended and not _has_stopped(path):
             raise NotFound(
                 f"The trajectory diverges, or reaches a point where the field is singular ({where}). "
@@ -52,10 +54,14 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
 
         found = [loop for loop in loops(path, _NEAR) if loop.has_closed or goal > _PATIENCE]
         # A closed loop after a near one may be a doubled cycle, or the same one twice.
-        if found and (goal > _PATIENCE or found[0].path.t[-1] == next(loops(path, _NEAR)).path.t[-1]):
+        if found and (
+            goal > _PATIENCE or found[0].path.t[-1] == next(loops(path, _NEAR)).path.t[-1]
+        ):
             yield from found[:4]
         if goal >= MAX_STEPS:
-            earlier = np.ptp(path.values[len(path.values) // 4 : len(path.values) // 2], axis=(0, 1))
+            earlier = np.ptp(
+                path.values[len(path.values) // 4 : len(path.values) // 2], axis=(0, 1)
+            )
             if (extent < 0.9 * earlier).all():
                 raise NotFound(_settles(path, model), path)
             raise NotFound(
@@ -68,7 +74,9 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
 
 
 def _has_stopped(path: Path) -> bool:
-    return bool(path.t[-1] > 1e40 and np.allclose(path.values[-1, 0], path.values[-1, -1], 1e-6, 1e-30))
+    return bool(
+        path.t[-1] > 1e40 and np.allclose(path.values[-1, 0], path.values[-1, -1], 1e-6, 1e-30)
+    )
 
 
 def _settles(path: Path, model: Model) -> str:

@@ -37,8 +37,15 @@ class Shot:
     @property
     def path(self) -> Path:
         if len(self._times) > 1:
-            self._times, self._values = [np.concatenate(self._times)], [np.concatenate(self._values)]
-        return Path(self._times[0], self._values[0]) if len(self._values[0]) else Path.at_rest(self.start)
+            self._times, self._values = (
+                [np.concatenate(self._times)],
+                [np.concatenate(self._values)],
+            )
+        return (
+            Path(self._times[0], self._values[0])
+            if len(self._values[0])
+            else Path.at_rest(self.start)
+        )
 
     def extend(self) -> None:
         self._progress, steps = resume(self._task, self._progress, CHUNK)

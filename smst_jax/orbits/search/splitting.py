@@ -163,7 +163,9 @@ def _compare(a: Track, b: Track) -> tuple[float, bool]:
     A point is compared with a stretch of the other track, since their arclengths drift apart.
     """
     lengths = [len(track.points) for track in (a, b)]
-    going = [int(0.95 * n) - 3 for n, track in zip(lengths, (a, b), strict=True) if not track.has_ended]
+    going = [
+        int(0.95 * n) - 3 for n, track in zip(lengths, (a, b), strict=True) if not track.has_ended
+    ]
     index = np.arange(max(min(going, default=max(lengths)), 0))
 
     def at(track: Track, index: np.ndarray) -> np.ndarray:
@@ -174,7 +176,10 @@ def _compare(a: Track, b: Track) -> tuple[float, bool]:
         some = suspects[first : first + 32]
         reach = 3 + int(0.05 * some[0])
         window = some[:, None] + np.arange(-reach, reach + 1)
-        gaps = [np.abs(at(x, some)[:, None] - at(y, window)).max(axis=2).min(axis=1) for x, y in ((a, b), (b, a))]
+        gaps = [
+            np.abs(at(x, some)[:, None] - at(y, window)).max(axis=2).min(axis=1)
+            for x, y in ((a, b), (b, a))
+        ]
         if (parted := np.maximum(*gaps) > APART).any():
             return float(some[np.argmax(parted)] * _SPACING), True
     return len(index) * _SPACING, False
