@@ -23,6 +23,7 @@ from smst_jax.core.pytree import frozen, is_traced, select, zeros_like_result
 _MAX_STEPS, _MIN_STRIDE = 40, 1 / 300
 #: A step counts if its error is below this: the mesh need only carry the orbit to the next.
 _ROUGH = 1e-3
+_START: Any = np.float64(0), np.float64(1), np.int64(0), np.True_
 
 #: The problem for some settings, such as a model, anchored at a guess.
 Pose = Callable[[Any, Guess], Problem]
@@ -54,7 +55,7 @@ def follow(
         solution = engine.solve(there, layout, way.base, fixed, origin=here)
         return _after(way, solution, *ends), (way.base, solution)
 
-    state: Any = _Way(frozen(guess), *map(np.float64, (0, 1)), np.int64(0), np.True_), None  # type: ignore[call-arg]
+    state: Any = _Way(frozen(guess), *_START), None
     if is_traced((ends, guess, options)):
         state = state[0], zeros_like_result(step, state)[1]
         state = jax.lax.while_loop(lambda state: state[0].going, step, state)
@@ -105,7 +106,7 @@ def _after(way: _Way, solution: engine.Solution, old: Any, new: Any) -> _Way:
 
 
 STOPPED = (
-    "The orbit could be followed only {reached:.0%} of the way from the guess's parameters to these. "
-    "It may end or turn back there, or change too fast for its intervals. Solve without the guess, "
-    "take smaller steps, or give more intervals."
+    "The orbit could be followed only {reached:.0%} of the way from the guess's parameters to "
+    "these. It may end or turn back there, or change too fast for its intervals. Solve without the "
+    "guess, take smaller steps, or give more intervals."
 )

@@ -92,7 +92,8 @@ def _wish(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None)
     side = as_floats(toward, "toward").reshape(-1)
     if len(side) != count or ((values := known(side)) is not None and not values.any()):
         raise ValueError(
-            f"toward must be a nonzero vector of the fast variables {', '.join(model.names[:count])}."
+            "toward must be a nonzero vector of the fast variables "
+            f"{', '.join(model.names[:count])}."
         )
     axis: Any = np.eye(len(model.names))[count + index_of(along or 0, model.names[count:])]
     return Departure(as_state(depart, model.names, "depart"), axis, frozen(side), axis[0])

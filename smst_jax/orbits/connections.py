@@ -93,7 +93,7 @@ class _Connection(Problem):
     def model_at(self, free: Array) -> Model:
         return self.setting.model.with_values(self.setting.free, free)
 
-    def linearisation(self, free: Array) -> tuple[Array, Array, Array, Array]:
+    def linearisation(self, free: Array) -> tuple[Array, ...]:
         """The equilibrium, its Jacobian, and its right and left unstable eigenvectors.
 
         Simplified Newton steps converge in their derivatives too, and compile small.
@@ -168,7 +168,7 @@ def _verdict(problem: _Connection, solution: engine.Solution) -> tuple[Array, Re
         (
             ~(jnp.abs((ends - z) / scale).max() < 1e-2 * extent) | ~(truncation <= solution.tol),
             "The orbit's ends are too far from the equilibrium: cutting it off there costs "
-            "{truncation:.1e}, with tol = {tol:.1e}. Solve without a guess, which sets the ends anew.",
+            "{truncation:.1e}, with tol = {tol:.1e}. Solve without a guess, to set new ends.",
         )
     ]
     message = (

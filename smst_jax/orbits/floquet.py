@@ -155,5 +155,5 @@ def _log_eigenvalues(rotation: Array, product: _Product) -> Array:
         # A negative multiplier has the imaginary part +π, whatever the sign of its zero.
         return jnp.log(jnp.where(value.imag == 0, value.real + 0j, value)) + shift
 
-    logs = jax.vmap(eigenvalue)(index)
+    logs = jax.vmap(eigenvalue)(jnp.asarray(index))
     return logs[jnp.lexsort((-frozen(logs.imag), -frozen(logs.real)))]

@@ -68,7 +68,8 @@ def homoclinic_orbit(
             "homoclinic_orbit needs equilibrium, free and bracket, or an earlier orbit as guess."
         )
     names = model.params.check_free_number(free)
-    state = equilibrium.z if isinstance(equilibrium, Equilibrium) else equilibrium
+    ends: Any
+    state: Any = equilibrium.z if isinstance(equilibrium, Equilibrium) else equilibrium
     state, ends = as_state(state, model.names, "equilibrium"), as_floats(bracket, "bracket")
     require_concrete("homoclinic_orbit", model, state, ends, options)
     state, ends = np.asarray(frozen(state)), np.asarray(frozen(ends))
@@ -105,7 +106,7 @@ def _search(
     def candidates() -> Iterator[Candidate]:
         for parts in _GRIDS:
             for family in families:
-                hunt.search.add(family, np.linspace(*bracket, parts + 1))
+                hunt.search.add(family, np.linspace(bracket[0], bracket[1], parts + 1))
             for found in hunt:
                 yield found
                 if best is not None:
@@ -173,9 +174,9 @@ def _saddle(model: Model, free: tuple[str, ...], state: np.ndarray, bracket: np.
         message = "No equilibrium was found near {}. Give a closer state, or check the bracket."
     else:
         message = (
-            f"The equilibrium at {{}} has {saddle.unstable} unstable directions of {len(state)}, but "
-            "the search needs a saddle with one unstable or one stable direction. Check the state "
-            "and the bracket."
+            f"The equilibrium at {{}} has {saddle.unstable} unstable directions of {len(state)}, "
+            "but the search needs a saddle with one unstable or one stable direction. Check the "
+            "state and the bracket."
         )
     raise NotFound(message.format(Named(place, model.names)), Path.at_rest(place))
 

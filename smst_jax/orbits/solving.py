@@ -1,4 +1,4 @@
-"""What the orbit solvers share: their default tolerance, and the way from a sketch to a solution."""
+"""What the orbit solvers share: a default tolerance, and the way from a sketch to a solution."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -54,7 +54,7 @@ def test_the_exact_manifold_on_a_coarse_mesh():
 
 
 def test_the_setting_of_the_paper_takes_at_most_four_newton_steps(monkeypatch):
-    """I is the time, the mesh is even in v, and v is fixed at both ends on the critical manifold."""
+    """I is the time, the mesh is even in v, and v is fixed on the critical manifold at the ends."""
     system, params = models.morris_lecar()
     rescaled = smst.SlowFast(
         lambda x, y, p: [rate / (p["k"] - x[0]) for rate in system.fast(x, y, p)],

@@ -87,8 +87,8 @@ def _launch(model: Model, wish: Departure) -> _Launch:
     on_sheet, found = map(np.asarray, _project(model, state))
     if not found:
         raise NotFound(
-            f"No point of the critical manifold was found near depart, {_named(model, state)}. Give "
-            "fast coordinates nearer to the sheet, and check that it reaches these slow ones.",
+            f"No point of the critical manifold was found near depart, {_named(model, state)}. "
+            "Give fast coordinates nearer to the sheet, and check that it reaches these slow ones.",
             Path.at_rest(state),
         )
     fibres = Fibres.at(model, on_sheet[None])
@@ -123,8 +123,8 @@ def _chart_and_distance(launch: _Launch) -> tuple[Chart, float]:
         changed = np.abs(np.log(np.abs(rates / rates[0]) + 1e-300)) > 1
         scale += np.ptp(ride.states[: np.argmax(changed) + 1 if changed.any() else None], axis=0)
     scale = np.where(scale > 0, scale, np.abs(z) + 1e-12 * scale.max())
-    # Beyond the error of the first-order manifold, so that the side is certain. A power of 2 stays
-    # the same when the parameters move a little, so derivatives agree with differences.
+    # Beyond the error of the first-order manifold, so that the side is certain. A power of 2
+    # stays the same when the parameters move a little, so derivatives match differences.
     distance = 2 ** np.ceil(np.log2(max(0.1 * reach, launch.lag * min(1.0, launch.lag / reach))))
     return Chart(z, scale), float(distance)
 

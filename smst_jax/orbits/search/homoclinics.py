@@ -21,7 +21,8 @@ from smst_jax.orbits.search.splitting import APART, Chart, Family, Search, Split
 from smst_jax.system import Model
 
 #: Shots start this far from the equilibrium, as a share of the distance over which it is linear.
-_LAUNCH = 1e-2
+#: The error is its square, and in the slow variables it does not decay.
+_LAUNCH = 1e-4
 #: How near a return must come to a sheet, and to the equilibrium in the chart. The second of each
 #: pair must do when bisection can do no better.
 _NEAR_SHEET, _NEAR_SADDLE = (0.02, 0.5), (0.2, 1.5)
@@ -66,7 +67,7 @@ class Saddle:
         )
 
     def tail(self, start: np.ndarray, goal: np.ndarray) -> Path:
-        """The linear flow in the stable subspace, from `start` until within `goal` of the saddle."""
+        """The linear flow in the stable subspace, from `start` to within `goal` of the end."""
         terms = self.modes(start)
         # What there is of the unstable mode fades away too.
         rates = np.append(-self.rates[0].real, self.rates[1:])
@@ -180,7 +181,7 @@ class Hunt:
             split.family.context,
         )
         if prefix is None:
-            return saddle.head(start, 3 * self._cut / _LAUNCH) + own
+            return saddle.head(start, min(3 * self._cut / _LAUNCH, 0.5)) + own
         arrival = prefix.path.values[-1, -1]
         return prefix.path + prefix.ride.piece(arrival, prefix.time_at(split.low), start) + own
 

@@ -2,7 +2,7 @@
 goes on from there, which no simulation could follow."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -118,12 +118,9 @@ class Ride:
     def __call__(self, t: np.ndarray) -> np.ndarray:
         row = np.clip(np.searchsorted(self.t, t, side="right") - 1, 0, len(self.t) - 2)
         widths = np.diff(self.t)[row, None]
-        ends = [
-            part
-            for at in (row, row + 1)
-            for part in (self.states[at], widths * self.velocities[at])
-        ]
-        return np.asarray(hermite(*ends, (t - self.t[row])[:, None] / widths))  # type: ignore[call-arg]
+        a, b = ((self.states[at], widths * self.velocities[at]) for at in (row, row + 1))
+        arguments: Any = (*a, *b, (t - self.t[row])[:, None] / widths)
+        return np.asarray(hermite(*arguments))
 
     def piece(self, first: np.ndarray, duration: float, last: np.ndarray | None) -> Path:
         """The ride for `duration`, with layers that join it to the states `first` and `last`."""

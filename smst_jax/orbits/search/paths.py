@@ -59,7 +59,7 @@ class Path:
         return Path.sample(self, np.concatenate([[first], inner, [last]]))
 
     def sketch(self, options: Options) -> Sketch:
-        """The path on a mesh like its steps. One step is about one interval of the default order."""
+        """The path on a mesh like its steps. A step is about an interval of the default order."""
         wanted = len(self.values) * options.smooth_intervals / 16
         intervals = _FEWEST_INTERVALS
         while intervals < min(wanted, 16_384):

@@ -37,7 +37,7 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
         path = shot.path
         recent = path.values[len(path.values) // 2 :]
         extent, size = np.ptp(recent, axis=(0, 1)), np.abs(path.values).max(axis=(0, 1))
-        where = f"t = {path.t[-1]:.4g}, at {Named(path.values[-1, -1], model.names)}"  # type: ignore[arg-type]
+        where = f"t = {path.t[-1]:.4g}, at {Named(path.values[-1, -1], model.names)}"
         at_rest = (extent <= 1e-7 * size).all()
         if shot.status == Status.REFUSED:
             raise NotFound(
@@ -45,7 +45,7 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
             )
         if shot.has_ended and not _has_stopped(path):
             raise NotFound(
-                f"The trajectory diverges, or reaches a point where the field is singular ({where}). "
+                f"The trajectory diverges, or reaches a singularity of the field ({where}). "
                 "Start nearer to the orbit, or check the model.",
                 path,
             )
@@ -80,7 +80,7 @@ def _has_stopped(path: Path) -> bool:
 
 
 def _settles(path: Path, model: Model) -> str:
-    state = Named(path.values[-1, -1], model.names)  # type: ignore[arg-type]
+    state = Named(path.values[-1, -1], model.names)
     return (
         f"The trajectory settles on an equilibrium near {state}, not on a periodic orbit. Start "
         "elsewhere, or check the parameters."

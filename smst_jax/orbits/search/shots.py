@@ -26,7 +26,7 @@ class Shot:
     def __init__(self, model: Model, start: np.ndarray) -> None:
         self.model, self.start = model, start
         self._task = Task(model, Goal.of(None, FOREVER, model.names), _TOL)  # type: ignore[arg-type]
-        self._progress = _begin(self._task, start, True)  # type: ignore[arg-type]
+        self._progress = _begin(self._task, start, True)
         self._times, self._values = [np.zeros(1)], [Path.at_rest(start).values[:0]]
         self.status, self.tried = Status.GOING, 0
 

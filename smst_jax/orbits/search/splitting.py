@@ -153,7 +153,7 @@ class Search:
         if value not in family.tracks:
             self.steps += CHUNK
             shot = family.shoot(value)
-            family.tracks[value] = shot and Track(shot, family.chart)
+            family.tracks[value] = None if shot is None else Track(shot, family.chart)
         return family.tracks[value]
 
 

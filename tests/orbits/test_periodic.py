@@ -1,0 +1,90 @@
+"""Periodic orbits of ordinary systems: exact multipliers, least periods, and failures."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import smst_jax as smst
+from tests.orbits.checks import assert_obeys_liouville
+
+
+def circle_field(t, z, p):
+    """The unit circle in (c, s), and a plane (a, b) that turns and stretches along it."""
+    c, s = z[2:]
+    pull = p["radial"] * (c**2 + s**2 - 1) / 2
+    twist = p["split"] * jnp.array([[c, s], [s, -c]]) + p["turn"] * jnp.array([[0, -1], [1, 0]])
+    return [
+        p["growth"] * z[:2] + twist @ z[:2],
+        pull * c - p["speed"] * s,
+        pull * s + p["speed"] * c,
+    ]
+
+
+CIRCLE = smst.SlowFast.from_field(circle_field, names=["a", "b", "c", "s"], slow=["s"])
+CALM = {"eps": 1, "radial": -1.0, "growth": -0.5, "split": 0.0, "turn": 0.2, "speed": 1.0}
+
+
+@pytest.fixture(scope="module")
+def circle():
+    return smst.periodic_orbit(CIRCLE, CALM, [0.1, 0.1, 0.5, 0])
+
+
+def test_a_complex_pair(circle):
+    assert circle.period == pytest.approx(2 * np.pi, abs=1e-12)
+    expected = 2 * np.pi * np.array([-0.5 + 0.2j, -0.5 - 0.2j, -1])
+    np.testing.assert_allclose(circle.log_multipliers, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [0.01, 500])
+def test_negative_multipliers_of_an_unstable_orbit(circle, size):
+    """In a frame that turns by half a revolution, (a, b) grows at the rates growth ± split."""
+    params = CALM | {"growth": 0, "split": size, "turn": 0.5, "radial": 0.2 * size}
+    orbit = smst.periodic_orbit(CIRCLE, params, circle)
+    expected = 2 * np.pi * np.array([size + 0.5j, 0.2 * size, -size + 0.5j])
+    np.testing.assert_allclose(orbit.log_multipliers, expected, rtol=1e-7)
+
+
+def test_multipliers_under_jit_and_grad(circle):
+    def leading(growth):
+        return (
+            smst.periodic_orbit(CIRCLE, CALM | {"growth": growth}, circle).log_multipliers[0].real
+        )
+
+    assert jax.grad(leading)(-0.4) == pytest.approx(2 * np.pi, rel=1e-7)
+    np.testing.assert_allclose(
+        jax.jit(lambda o: o.log_multipliers)(circle), circle.log_multipliers, rtol=1e-7
+    )
+
+
+@pytest.mark.parametrize("turns", [0.99, 1, 3.4])
+def test_an_unstable_orbit_from_a_trajectory_has_its_least_period(turns):
+    params = CALM | {"radial": 0.05}
+    guess = smst.integrate(CIRCLE, params, [0, 0, 1.001, 0], duration=2 * np.pi * turns)
+    assert smst.periodic_orbit(CIRCLE, params, guess).period == pytest.approx(2 * np.pi, abs=1e-11)
+
+
+def test_a_start_that_diverges():
+    with pytest.raises(smst.SolveError, match="diverges"):
+        smst.periodic_orbit(CIRCLE, CALM | {"radial": 1}, [0, 0, 2, 0])
+
+
+ROSSLER = smst.SlowFast.from_field(
+    lambda t, z, p: [-z[1] - z[2], z[0] + 0.1 * z[1], 0.1 + z[2] * (z[0] - p["c"])],
+    names=["x", "y", "z"],
+    slow=["z"],
+)
+
+
+@pytest.mark.parametrize(("c", "loops"), [(4, 1), (5.2, 1), (6, 2), (8.5, 4)])
+def test_the_least_period_along_a_doubling_cascade(c, loops):
+    orbit = smst.periodic_orbit(ROSSLER, {"eps": 1, "c": c}, [1, 1, 0])
+    assert orbit.period == pytest.approx(6.03 * loops, rel=0.02)
+    assert orbit.log_multipliers[0].real < 0
+    assert_obeys_liouville(ROSSLER, orbit)
+
+
+def test_chaos_never_repeats(monkeypatch):
+    monkeypatch.setattr(smst.orbits.search.recurrence, "MAX_STEPS", 6000)
+    with pytest.raises(smst.SolveError, match="never repeats"):
+        smst.periodic_orbit(ROSSLER, {"eps": 1, "c": 18}, [1, 1, 0])
