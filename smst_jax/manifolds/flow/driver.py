@@ -1,14 +1,14 @@
-"""The Radau method as a diffrax solver. Import this only when a run is traced: diffrax is slow to
-import."""
+"""Runs by `diffeqsolve`. Import this only when a run is traced: diffrax is slow to import."""
 
 from typing import Any, ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
 
 from smst_jax.core.inputs import Array
 from smst_jax.manifolds.flow import radau
-from smst_jax.manifolds.flow.progress import Progress, Status, Task, Verdict, attempt
+from smst_jax.manifolds.flow.progress import Progress, Status, Task, Verdict, attempt, implicit_step
 
 
 class _Polynomial(diffrax.AbstractLocalInterpolation):
@@ -22,7 +22,27 @@ class _Polynomial(diffrax.AbstractLocalInterpolation):
         return radau.weights(jnp.asarray((t0 - self.t0) / (self.t1 - self.t0))) @ self.values
 
 
-class _Radau(diffrax.AbstractSolver):
+def _explicit_step(task: Task, old: Progress, h: Array) -> tuple[radau.Step, Array]:
+    """A step of Dormand and Prince's method of order 8. Only its end has that order."""
+    model, solver, h = task.model, diffrax.Dopri8(), task.goal.direction * h
+    term = diffrax.ODETerm(lambda t, z, args: h * model.field(z))
+    rates, jacobian = (h * part for part in model.field_and_jacobian(old.z))
+    first_stage = jnp.zeros((), bool), rates
+    end, error, dense, _, _ = solver.step(term, 0.0, 1.0, old.z, None, first_stage, False)
+    curve = solver.interpolation_cls(t0=0.0, t1=1.0, **dense)
+    values = jnp.vstack([old.z, jax.vmap(curve.evaluate)(radau.NODES[1:-1]), end])
+    scale, lost = radau.scale_of(old.z[None], rates[None], jacobian[None], old.peak)
+    # A variable that passes through zero needs no smaller steps there.
+    scale = jnp.maximum(jnp.minimum(30 * scale, jnp.maximum(scale, old.peak)), jnp.abs(end))
+    # A margin, because the Radau method's ends are far better than its tolerance.
+    size = jnp.clip(task.tol / 1e-14, 1.0, 3.0) * jnp.abs(error / scale).max()
+    size = jnp.where(jnp.isfinite(values).all() & jnp.isfinite(size), size, jnp.inf)
+    return radau.Step(values, size, scale, lost, jacobian), jnp.zeros(())
+
+
+class _Solver(diffrax.AbstractSolver):
+    explicit: bool
+
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Polynomial
 
@@ -35,7 +55,8 @@ class _Radau(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
-        new, verdict = attempt(args[0], solver_state, t1)
+        method = _explicit_step if self.explicit else implicit_step
+        new, verdict = attempt(method, args[0], solver_state, t1)
         # Only a failure lets a solver end diffrax's loop. The true cause is in `new.status`.
         results = diffrax.RESULTS
         result = results.where(
@@ -69,14 +90,14 @@ def _field(t: Any, z: Any, args: Any) -> Array:
 
 
 def drive(
-    task: Task, progress: Progress, attempts: int, record: bool
+    task: Task, progress: Progress, attempts: int, *, record: bool, explicit: bool = False
 ) -> tuple[Progress, tuple[Array, Array] | None]:
     """Go on for at most `attempts` steps. The record has the times and the values of those that
     were accepted, and then filler."""
     end = jnp.where(task.goal.is_timed, jnp.abs(task.goal.duration), 1e300)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        _Radau(),
+        _Solver(explicit),
         t0=progress.t,
         t1=jnp.where(end > progress.t, end, 1e300),
         dt0=None,

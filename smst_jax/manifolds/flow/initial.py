@@ -9,11 +9,11 @@ import numpy as np
 
 from smst_jax.collocation.scheme import lobatto_nodes
 from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.failure import Reason
+from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count
 from smst_jax.core.pytree import frozen, is_traced
 from smst_jax.manifolds.flow import radau
-from smst_jax.manifolds.flow.progress import Task
+from smst_jax.manifolds.flow.progress import Progress, Status, Task
 from smst_jax.manifolds.flow.run import (
     CAPACITY,
     DEFAULT_TOL,
@@ -30,6 +30,9 @@ from smst_jax.system import Model, Section, SlowFast, as_state
 
 STEP_LIMIT = 1_048_576
 MAX_VARIABLES = 200
+#: The default limit for each of many runs, some of which may circle for ever.
+BATCH_STEPS = 8192
+MAX_BATCH_STATES = 20_000_000
 #: A result has one of a few sizes, so that its queries are compiled only a few times.
 _SMALLEST, _GROWTH = 256, 4
 
@@ -61,8 +64,8 @@ def integrate(
         backward: Run to `until` in backward time. The section's direction is that of travel, as
             in `Trajectory.crossing`.
         tol: The bound on each step's error, relative to each variable's size in that step.
-        max_steps: The most steps, rejected ones included: by default 65,536. Under `jit` and
-            `vmap` it is 2,048, and is also the number of the result's intervals.
+        max_steps: The most steps: by default 65,536. Under `jit` and `vmap` it is 2,048, counts
+            rejected steps too, and is the number of the result's intervals.
         throw: If false, a failure returns the run so far instead of raising `SolveError`.
     """
     model = Model.of(system, params)
@@ -80,28 +83,62 @@ def reverse(goal: Goal) -> Goal:
 
 def flow(task: Task, start: Array, *, max_steps: int | None = None, throw: bool) -> Trajectory:
     """`integrate` for checked arguments."""
-    if len(start) > MAX_VARIABLES:
-        raise ValueError(
-            f"The system has {len(start)} variables, past the limit of {MAX_VARIABLES} for dense "
-            "Jacobians. Use diffrax directly, with a sparse or an explicit method."
-        )
-    if max_steps is not None:
-        max_steps = as_count(max_steps, "max_steps", 1, STEP_LIMIT)
-    if is_traced((task, start)) or not _is_eager():
-        end, steps = record(task, start, capacity=max_steps or CAPACITY)
-    elif max_steps is not None and max_steps < CAPACITY:
-        end, steps = record(task, start, capacity=max_steps)
-    else:
-        end, steps = record_all(task, start, max_steps or MAX_STEPS)
-        steps = _padded(steps)
+    end, steps = steps_of(task, start, max_steps)
     reason = reason_of(frozen(task), end)
     reason.raise_if_known(throw)
     return assemble(task, start, steps, end.error, reason, throw)
 
 
-def _is_eager() -> bool:
-    """Under `jit`, even a run from constants is staged."""
-    return not is_traced(_zero())
+def flow_each(task: Task, starts: Array, max_steps: int | None) -> tuple[Progress, Trajectory]:
+    """A batch of trajectories from the rows of `starts`. One that failed holds its run so far."""
+    ends, steps = steps_of_each(task, starts, max_steps)
+    return ends, _assemble_each(task, starts, ends, steps)
+
+
+def arrival(task: Task, start: Array, max_steps: int | None) -> tuple[Progress, Array, Array]:
+    """A run with its differentiable time of travel and end, which are NaN unless it arrived."""
+    end, steps = steps_of(task, start, max_steps)
+    t, z = _last(task, start, steps, end.status)
+    return end, t, z
+
+
+def steps_of(task: Task, start: Array, max_steps: int | None) -> tuple[Progress, Steps]:
+    """A record whose number of rows is one of a few sizes, or `max_steps` if values are traced."""
+    if len(start) > MAX_VARIABLES:
+        raise ValueError(
+            f"The system has {len(start)} variables, past the limit of {MAX_VARIABLES} for dense "
+            "Jacobians. Use diffrax directly, with a sparse or an explicit method."
+        )
+    max_steps = as_max_steps(max_steps)
+    if is_staged(task, start):
+        return record(task, start, capacity=max_steps or CAPACITY)
+    end, steps = record_all(task, start, max_steps or MAX_STEPS)
+    return end, _padded(steps, len(steps.values))
+
+
+def steps_of_each(task: Task, starts: Array, max_steps: int | None) -> tuple[Progress, Steps]:
+    """`steps_of` for each row. A loop over concrete rows is nearly as fast as `vmap`, and needs no
+    program of its own."""
+    if is_staged(task, starts):
+        return jax.vmap(lambda start: steps_of(task, start, max_steps))(frozen(starts))
+    runs = [steps_of(task, start, max_steps or BATCH_STEPS) for start in np.asarray(frozen(starts))]
+    rows = max(len(steps.values) for _, steps in runs)
+    if rows * len(runs) * starts.shape[1] > MAX_BATCH_STATES:
+        raise ValueError(
+            f"{len(runs)} trajectories of up to {rows} steps are past the limit of "
+            f"{MAX_BATCH_STATES:.0e} stored values. Use fewer, or lower max_steps."
+        )
+    runs = [(end, _padded(steps, rows)) for end, steps in runs]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+
+
+def as_max_steps(max_steps: int | None) -> int | None:
+    return None if max_steps is None else as_count(max_steps, "max_steps", 1, STEP_LIMIT)
+
+
+def is_staged(*values: Any) -> bool:
+    """Whether a run from these values would be traced. Under `jit`, even one from constants is."""
+    return is_traced((values, _zero()))
 
 
 @jax.jit
@@ -109,14 +146,28 @@ def _zero() -> Array:
     return jnp.zeros(())
 
 
-def _padded(steps: Steps) -> Steps:
+def _padded(steps: Steps, least: int) -> Steps:
     size = _SMALLEST
-    while size < len(steps.values):
+    while size < least:
         size *= _GROWTH
-    extra = size - len(steps.values)
-    filler = np.broadcast_to(steps.values[-1, -1], (extra, *steps.values.shape[1:]))
-    rows: Any = np.pad(steps.t, (0, extra), mode="edge"), np.concatenate([steps.values, filler])
+    t, values = np.asarray(steps.t), np.asarray(steps.values)
+    filler = np.broadcast_to(values[-1, -1], (size - len(values), *values.shape[1:]))
+    rows: Any = np.pad(t, (0, len(filler)), mode="edge"), np.concatenate([values, filler])
     return Steps(rows[0], rows[1], steps.number)
+
+
+@jax.jit
+def _last(task: Task, start: Array, steps: Steps, status: Array) -> tuple[Array, Array]:
+    steps = attach(task.model, start, task.goal, steps)
+    return spoil((steps.t[-1], steps.values[-1, -1]), status != Status.ARRIVED)
+
+
+@jax.jit
+def _assemble_each(task: Task, starts: Array, ends: Progress, steps: Steps) -> Trajectory:
+    def one(start: Array, end: Progress, own: Steps) -> Trajectory:
+        return assemble(task, start, own, end.error, reason_of(task, end), False)
+
+    return jax.vmap(one)(starts, ends, steps)
 
 
 @jax.jit

@@ -1,7 +1,9 @@
 """The state of a run between steps, and the rules that accept a step or end the run."""
 
 import enum
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +35,7 @@ class Status(enum.IntEnum):
     #: A variable that was too small to follow has grown back.
     LOST = 5
     REFUSED = 6
+    SPENT = 7
 
 
 class Task(NamedTuple):
@@ -41,6 +44,8 @@ class Task(NamedTuple):
     tol: Array
     #: A plane whose crossings are counted on the way, or None.
     counted: Plane | None = None
+    #: The most steps. It is data, so that another limit needs no new compilation.
+    budget: Any = np.int64(2**62)
 
 
 class Progress(NamedTuple):
@@ -66,10 +71,17 @@ class Progress(NamedTuple):
     def z(self) -> Array:
         return self.values[..., -1, :]
 
+    @property
+    def peak(self) -> Array:
+        return jnp.maximum(-self.low, self.high)
+
 
 class Verdict(NamedTuple):
     accepted: Array
     next_length: Array
+
+
+Method = Callable[[Task, Progress, Array], tuple[radau.Step, Array]]
 
 
 def begin(task: Task, start: Array, wanted: Array) -> Progress:
@@ -92,17 +104,21 @@ def begin(task: Task, start: Array, wanted: Array) -> Progress:
     )
 
 
-@jax.jit
-def attempt(task: Task, old: Progress, t_next: Array) -> tuple[Progress, Verdict]:
-    """Try the step to `t_next`. The new progress holds only if the verdict accepts it."""
-    model, goal, tol, counted = task
-    h, peak = t_next - old.t, jnp.maximum(-old.low, old.high)
+def implicit_step(task: Task, old: Progress, h: Array) -> tuple[radau.Step, Array]:
+    """A Radau step, and its length over the longest that the growing modes allow."""
     ratio = h / old.length
     guess = jnp.where(ratio < 8, radau.extrapolate(old.values, ratio), 0.0)
-    step = radau.step(model, old.z, goal.direction * h, guess, peak, tol)
-
+    step = radau.step(task.model, old.z, task.goal.direction * h, guess, old.peak, task.tol)
     modes = jnp.linalg.eigvals(step.jacobian)
-    span = jnp.where(modes.real > 1e-3, jnp.abs(modes), 0.0).max() / _GROWING_SPAN
+    return step, jnp.where(modes.real > 1e-3, jnp.abs(modes), 0.0).max() / _GROWING_SPAN
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def attempt(method: Method, task: Task, old: Progress, t_next: Array) -> tuple[Progress, Verdict]:
+    """Try the step to `t_next`. The new progress holds only if the verdict accepts it."""
+    model, goal, tol, counted, budget = task
+    h = t_next - old.t
+    step, span = method(task, old, h)
     good = (step.error <= tol) & (span <= 1)
     factor = 0.85 * jnp.minimum((tol / step.error) ** (1 / 8), 1 / span)
     factor = jnp.where(jnp.isfinite(step.error), jnp.clip(factor, 0.1, 3.0), 0.4)
@@ -136,6 +152,7 @@ def attempt(task: Task, old: Progress, t_next: Array) -> tuple[Progress, Verdict
         (crosses | (goal.is_timed & (t >= jnp.abs(goal.duration))), Status.ARRIVED),
         (jnp.abs(values).max() > _INFINITE, Status.UNBOUNDED),
         (~goal.is_timed & (t > _FOREVER), Status.AT_REST),
+        (old.steps + 1 >= budget, Status.SPENT),
     ]
     status = jnp.asarray(Status.GOING, int)
     for happened, ending in reversed(endings):

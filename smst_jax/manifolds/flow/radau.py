@@ -92,7 +92,7 @@ def step(model: Model, z: Array, h: Array, guess: Array, peak: Array, tol: Array
     def linearise(flat: Array, _: None) -> Linearisation:
         stages = z + flat.reshape(guess.shape)
         rates, jacobians = jax.vmap(model.field_and_jacobian)(stages)
-        scale = _scale(stages, h * rates, h * jacobians, peak)[0]
+        scale = scale_of(stages, h * rates, h * jacobians, peak)[0]
         factors = lu_factor(stage_matrix(h * jacobians * scale / scale[:, None]))
         scales = jnp.tile(scale, STAGES)
         return Linearisation(lambda r: scales * lu_solve(factors, r / scales), 1 / scales, None)
@@ -105,7 +105,7 @@ def step(model: Model, z: Array, h: Array, guess: Array, peak: Array, tol: Array
     points = z + apply(weights(_CHECKS), changes)
     rates, jacobians = (h * part for part in jax.vmap(model.field_and_jacobian)(points))
     defects = apply(weights(_CHECKS) @ SLOPES, changes) - rates
-    scale, lost = _scale(points, rates, jacobians, peak)
+    scale, lost = scale_of(points, rates, jacobians, peak)
     scaled = jacobians * scale / scale[:, None]
     # An infinite slope at the start, as of sqrt(x) at 0, is no obstacle.
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
@@ -115,7 +115,7 @@ def step(model: Model, z: Array, h: Array, guess: Array, peak: Array, tol: Array
     return Step(z + changes, error, scale, lost, scaled[1])
 
 
-def _scale(states: Array, rates: Array, jacobians: Array, peak: Array) -> tuple[Array, Array]:
+def scale_of(states: Array, rates: Array, jacobians: Array, peak: Array) -> tuple[Array, Array]:
     """Each variable's size in this step, with a floor where its inputs cancel, and whether it has
     fallen below the depth to which it is followed."""
     jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0.0)

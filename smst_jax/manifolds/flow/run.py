@@ -45,13 +45,23 @@ def as_tolerance(tol: ArrayLike) -> Array:
 _begin = jax.jit(begin)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def run(task: Task, start: Array, wanted: Any = True, *, max_steps: int = MAX_STEPS) -> Progress:
-    """Run to the goal. The result's `t` is the time of travel, and `z` the end."""
+@functools.partial(jax.jit, static_argnames=("max_steps", "explicit"))
+def run(
+    task: Task,
+    start: Array,
+    wanted: Any = True,
+    *,
+    max_steps: int = MAX_STEPS,
+    explicit: bool = False,
+) -> Progress:
+    """Run to the goal. The result's `t` is the time of travel, and `z` the end.
+
+    `explicit` steps are far cheaper in a batch, but too many if the problem is stiff.
+    """
     from smst_jax.manifolds.flow.driver import drive
 
     task, start = frozen((task, start))
-    return drive(task, _begin(task, start, wanted), max_steps, record=False)[0]
+    return drive(task, _begin(task, start, wanted), max_steps, record=False, explicit=explicit)[0]
 
 
 def record(
@@ -64,11 +74,11 @@ def record(
 
 def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Steps]:
     """`record` for concrete values, with one row for each step however many there are."""
-    task, start = frozen((task, start))
+    task, start = frozen((task._replace(budget=np.int64(max_steps)), start))
     progress = _begin(task, start, True)
     times = [np.zeros(1)]
     values: list[np.ndarray] = []
-    for _ in range(-(-max_steps // CAPACITY)):
+    while True:
         progress, steps = _resume(task, progress, CAPACITY)
         number = max(int(steps.number), not values)
         times.append(np.asarray(steps.t)[1 : number + 1])
@@ -90,18 +100,17 @@ def _resume(task: Task, old: Progress, capacity: int) -> tuple[Progress, Steps]:
     return new, Steps(t, jnp.where((rows[:-1] < number)[:, None, None], recorded[1], new.z), number)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def reason_of(task: Task, end: Progress, option: str = "max_steps") -> Reason:
-    """Why a run did not arrive. `option` is the name by which the user allows more steps."""
+@jax.jit
+def reason_of(task: Task, end: Progress) -> Reason:
+    """Why a run did not arrive."""
     model, goal = frozen((task.model, task.goal))
     status, size = end.status, jnp.abs(end.z)
     # Near a pole the state is at its peak, and changes in a tiny share of the time so far.
-    is_extreme = (size >= jnp.maximum(-end.low, end.high)) & (
-        size > 10 * jnp.abs(end.low + end.high) / 21
-    )
+    is_extreme = (size >= end.peak) & (size > 0)
     growth = jnp.where(is_extreme, jnp.abs(end.z - end.values[0]) / size, 0.0).max()
     blows_up = (status == Status.STALLED) & (growth > 1e-4) & (end.t > 0)
     runs_off = (status == Status.AT_REST) & (growth > 1e-4)
+    is_spent = (status == Status.GOING) | (status == Status.SPENT)
     place = "t = {t:.10g}, where {state}"
     never = "The trajectory never reaches {goal}"
     seen = "The section's variable stayed between {low:.6g} and {high:.6g}."
@@ -136,14 +145,14 @@ def reason_of(task: Task, end: Progress, option: str = "max_steps") -> Reason:
             f"growing back at {place}. Write the model in the logarithm of that variable.",
         ),
         (
-            (status == Status.GOING) & goal.is_timed,
+            is_spent & goal.is_timed,
             f"Too many steps: after {{steps}} the run is at {place}, short of {{goal}}. Raise "
-            f"{option} or tol, or run for a shorter time.",
+            "max_steps or tol, or run for a shorter time.",
         ),
         (
-            status == Status.GOING,
+            is_spent,
             f"{never} in {{steps}} steps, which end at {place}. {seen} Check the section's value "
-            f"and direction, or raise {option} if it takes too many steps to get there.",
+            "and direction, or raise max_steps if it takes too many steps to get there.",
         ),
     ]
     return model.invalid() + Reason.of(
