@@ -7,10 +7,16 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
-from smst_jax.manifolds.geometry.critical import CriticalManifold
-from smst_jax.plot.axes import Axes, Variables, concrete, legend, phase_axes
-from smst_jax.plot.style import BLACK, PURPLE, STABILITY, styled
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.manifolds.geometry.canard_set import Canards
+from smst_jax.manifolds.geometry.critical import CriticalManifold, stability_of
+from smst_jax.manifolds.geometry.surface import SlowSurface
+from smst_jax.plot.axes import Axes, Variables, concrete, legend, next_colour, phase_axes
+from smst_jax.plot.style import BLACK, ORANGE, PURPLE, STABILITY, styled
+from smst_jax.plot.trajectories import phase_portrait, sampled
 
+#: Matplotlib draws faces slowly, so a surface has at most this many each way.
+_MAX_ROWS, _COLUMNS = 120, 80
 _FOLD = {"color": BLACK, "label": "fold"}
 _HOPF = {"color": PURPLE, "label": "Hopf"}
 _MARKERS = {"node": "o", "saddle": "X", "focus": "D", "saddle-node": "^"}
@@ -48,6 +54,74 @@ def critical_manifold(
         look = {"marker": _MARKERS.get(point.kind, "."), "label": f"folded {point.kind}"}
         ax.plot(*concrete(point.z)[columns, None], color="white", **look, **_POINT)
     return legend(ax)
+
+
+def surface(
+    sheet: Trajectory, variables: Variables = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the surface that a batch of trajectories sweeps out, such as a `slow_surface`.
+
+    The arguments are as in `critical_manifold`. A slow manifold has the colour of its stability.
+    """
+    _, z = sampled(sheet, points=400)
+    if len(z) < 2:
+        raise ValueError("A surface needs a batch of trajectories. For one, use phase_portrait.")
+    ax, columns = phase_axes(ax, variables, sheet.names, dimension=3)
+    if isinstance(sheet, SlowSurface):
+        unstable = np.bincount(concrete(sheet.unstable_dimension).ravel().clip(0)).argmax()
+        look = _look(stability_of(int(unstable), sheet._fast_count), style)
+    else:
+        look = styled({"color": next_colour(ax), "label": None}, style)
+    rows = np.unique(np.linspace(0, len(z) - 1, _MAX_ROWS).round().astype(int))
+    z = _by_length(z[rows][..., columns])
+    quads = np.stack([z[:-1, :-1], z[:-1, 1:], z[1:, 1:], z[1:, :-1]], axis=2)
+    _fill(ax, quads.reshape(-1, 4, len(columns)), look)
+    return legend(ax)
+
+
+def canards(
+    found: Canards, variables: Variables = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the result of `maximal_canards`. The arguments are as in `phase_portrait`.
+
+    Two variables show the section: the traces of both slow manifolds, and the canards where they
+    cross. Three show the manifolds as surfaces, and the canards as curves.
+    """
+    if not isinstance(found, Canards):
+        raise TypeError(f"Expected the result of maximal_canards, not {type(found).__name__}.")
+    names = found.node.names
+    if variables is None and ax is None:
+        variables = names[-2 + np.abs(concrete(found.normal)[-2:]).argmin()], names[0]
+    ax, columns = phase_axes(ax, variables, names)
+    ax.locator_params(nbins=5)  # The spirals are small, so their ticks have many digits.
+    for name, sheet in (("attracting", found.attracting), ("repelling", found.repelling)):
+        if sheet is not None and len(columns) == 3 and len(sheet.t) > 1:
+            surface(sheet, ax=ax, alpha=0.25, color=STABILITY[name]["color"], label=name)
+        if sheet is not None:
+            look = _look(name, {"linewidth": 1.2, "zorder": 3, "linestyle": "-"})
+            look |= {"label": None} if len(columns) == 3 else {}
+            ax.plot(*concrete(sheet.z)[:, -1, columns].T, **look)
+    for k, point in enumerate(concrete(found.points)):
+        label = "secondary canard" if k else "strong canard"
+        look = styled({"color": ORANGE if k else BLACK, "label": label}, style)
+        if len(columns) == 3:
+            phase_portrait(found[k], ax=ax, **look)
+        else:
+            ax.plot(*point[columns, None], **{"marker": "o", "markersize": 4} | _POINT | look)
+    return legend(ax)
+
+
+def _by_length(curves: np.ndarray) -> np.ndarray:
+    """Each curve at equal steps of its length in the figure, so that neighbours line up."""
+    spans = np.ptp(curves[np.isfinite(curves).all(axis=-1)], axis=0) + 1e-300
+    steps = np.linalg.norm(np.diff(curves, axis=1) / spans, axis=-1)
+    lengths = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    return np.array(
+        [
+            [np.interp(np.linspace(0, length[-1], _COLUMNS), length, x) for x in curve.T]
+            for curve, length in zip(curves, lengths, strict=True)
+        ]
+    ).swapaxes(1, 2)
 
 
 def _look(stability: str, style: dict[str, Any]) -> dict[str, Any]:

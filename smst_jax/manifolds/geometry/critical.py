@@ -207,10 +207,14 @@ def _sheet(terrain: Terrain, u: np.ndarray, triangles: np.ndarray | None, unstab
     values = terrain.settle(u[:: 1 + len(u) // 64], steps=0).eigenvalues
     sizes = np.abs(values)
     on_axis = np.abs(values.real) <= 1e-12 * sizes + 1e-14 * sizes.max(axis=1, keepdims=True)
-    stability = {0: "attracting", terrain.model.fast_count: "repelling"}.get(unstable, "saddle")
+    stability = stability_of(unstable, terrain.model.fast_count)
     if on_axis.any(axis=1).mean() > 0.8:
         stability = "nonhyperbolic"
     return Sheet(terrain.box.states(u), triangles, stability, int(unstable), terrain.model.names)
+
+
+def stability_of(unstable: int, fast_count: int) -> str:
+    return {0: "attracting", fast_count: "repelling"}.get(unstable, "saddle")
 
 
 def _in_order(sheets: list[Sheet]) -> tuple[Sheet, ...]:
