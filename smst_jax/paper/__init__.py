@@ -1,1 +1,28 @@
-"""The experiments of Guckenheimer and Kuehn's paper, each a short recipe of public calls."""
+"""The experiments of Guckenheimer and Kuehn's paper, each a short recipe of public calls.
+
+Each returns its `figure`, and by name the `results` behind it.
+"""
+
+from smst_jax.paper.fitzhugh_nagumo import fitzhugh_nagumo_intersection
+from smst_jax.paper.linear import boundary_conditions
+from smst_jax.paper.morris_lecar import (
+    morris_lecar_bracketing,
+    morris_lecar_contraction,
+    morris_lecar_manifolds,
+    morris_lecar_return_map,
+    morris_lecar_sections,
+    morris_lecar_unstable_manifold,
+)
+from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
+
+__all__ = [
+    "boundary_conditions",
+    "fitzhugh_nagumo_intersection",
+    "morris_lecar_bracketing",
+    "morris_lecar_contraction",
+    "morris_lecar_manifolds",
+    "morris_lecar_return_map",
+    "morris_lecar_sections",
+    "morris_lecar_unstable_manifold",
+    "reciprocal_inhibition_fibres",
+]

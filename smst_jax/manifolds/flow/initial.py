@@ -64,8 +64,8 @@ def integrate(
         backward: Run to `until` in backward time. The section's direction is that of travel, as
             in `Trajectory.crossing`.
         tol: The bound on each step's error, relative to each variable's size in that step.
-        max_steps: The most steps: by default 65,536. Under `jit` and `vmap` it is 2,048, counts
-            rejected steps too, and is the number of the result's intervals.
+        max_steps: The most steps: by default 65,536 to a section and 262,144 for a time. Under
+            `jit` and `vmap` it is 2,048, counts rejected steps too, and sets the mesh size.
         throw: If false, a failure returns the run so far instead of raising `SolveError`.
     """
     model = Model.of(system, params)
@@ -112,7 +112,9 @@ def steps_of(task: Task, start: Array, max_steps: int | None) -> tuple[Progress,
     max_steps = as_max_steps(max_steps)
     if is_staged(task, start):
         return record(task, start, capacity=max_steps or CAPACITY)
-    end, steps = record_all(task, start, max_steps or MAX_STEPS)
+    # A timed run is sure to end, while one to a section may circle for ever.
+    default = MAX_STEPS if np.any(task.goal.plane.normal) else 4 * MAX_STEPS
+    end, steps = record_all(task, start, max_steps or default)
     return end, _padded(steps, len(steps.values))
 
 

@@ -1,0 +1,154 @@
+"""The bursting neuron: its saddle slow manifold S, and what S organises."""
+
+from typing import Any
+
+import numpy as np
+
+import smst_jax as smst
+from smst_jax import plot
+from smst_jax.paper.experiment import Experiment, panels
+from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION
+
+#: Near this eps, the bursts gain their third spike.
+EPS = 0.006366
+SECTION, SPIKE = smst.Section("I", 0.075, -1), smst.Section("v", 0.0, 1)
+SPACE = ("I", "w", "v")
+
+
+def _saddle(eps: float, **options: Any) -> tuple[smst.SlowFast, smst.Trajectory]:
+    system, params = smst.models.morris_lecar(eps=eps)
+    end = smst.Section("I", -0.005)
+    return system, smst.slow_manifold(system, params, [-0.2, 0.02, 0.078], until=end, **options)
+
+
+def _times(saddle: smst.Trajectory, first: float, last: float, count: int) -> np.ndarray:
+    """Times at which S runs from one value of I to another."""
+    ends = (saddle.crossing_time(smst.Section("I", current)) for current in (first, last))
+    return np.linspace(*ends, count)  # type: ignore[call-overload]
+
+
+def morris_lecar_manifolds() -> Experiment:
+    """W^s(S) and W^u(S) cross near the fast subsystem's homoclinic orbit, at eps = 0.002."""
+    system, saddle = _saddle(0.002)
+    t, top = _times(saddle, 0.0775, 0.0695, 20), smst.Section("v", 0.05, -1)
+    unstable = smst.unstable_manifold(system, saddle, t, until=top, toward=[1, 0])
+    stable = smst.stable_manifold(system, saddle, t - t[0] + t[8], until=top, toward=[1, 0])
+    meeting = smst.intersection(unstable, stable)
+    sides = [
+        smst.integrate(system, saddle.params, meeting.z + np.array([0, shift, 0]), duration=0.03)
+        for shift in (-1e-4, 1e-4)
+    ]
+
+    figure, (ax,) = panels("Morris-Lecar: $W^u(S)$ meets $W^s(S)$", space=True)
+    plot.family(unstable, SPACE, ax=ax, linewidth=0.4)
+    plot.family(stable, ax=ax, linewidth=0.4)
+    shown = saddle(_times(saddle, 0.0779, 0.064, 50))
+    ax.plot(*shown[:, ::-1].T, color=BLACK, linewidth=3, label="$S$")
+    for gamma, colour, label in zip(sides, (GREEN, PURPLE), ("one side", "the other"), strict=True):
+        plot.phase_portrait(gamma, ax=ax, color=colour, linewidth=2, label=label)
+    return Experiment(figure, {"unstable": unstable, "stable": stable, "intersection": meeting})
+
+
+def morris_lecar_bracketing() -> Experiment:
+    """Offsets of 1e-4 to 1e-13 from the paper's point of S leave it in opposite directions."""
+    system, saddle = _saddle(0.002, tol=1e-13)
+    t = saddle.crossing_time(smst.Section("I", 0.025187193494031))
+    test, here = smst.bracketing_test(system, saddle, t), smst.fibres(system, saddle, t)
+
+    figure, (ax,) = panels(f"Morris-Lecar: the bracketing test passes at {test.distance:g}")
+    plot.phase_portrait(saddle, ("w", "v"), ax=ax, color=BLACK, linewidth=3, label="$S$")
+    branches = [
+        (here.unstable, smst.Section("v", -0.06), False, BLUE, "forward, +"),
+        (-here.unstable, smst.Section("v", -0.16), False, GREEN, "forward, -"),
+        (here.stable, smst.Section("w", 0.09), True, VERMILION, "backward, +"),
+        (-here.stable, smst.Section("w", 0.02), True, ORANGE, "backward, -"),
+    ]
+    for direction, edge, backward, colour, label in branches:
+        for distance in np.logspace(-4, -13, 10):
+            start = here.z + distance * direction[:, 0]
+            gamma = smst.integrate(system, saddle.params, start, until=edge, backward=backward)
+            plot.phase_portrait(gamma, ax=ax, color=colour, linewidth=0.6, label=label)
+    ax.plot(here.z[1], here.z[0], "o", color=BLACK, zorder=5)
+    ax.set(xlim=(0.04, 0.066), ylim=(-0.125, -0.09))
+    return Experiment(figure, {"test": test})
+
+
+def _families(eps: float) -> tuple[smst.Trajectory, Any, Any]:
+    """W^u(S), and the part of W^s(S) that passes near it on the section."""
+    system, saddle = _saddle(eps)
+    unstable = smst.unstable_manifold(system, saddle, _times(saddle, 0.07, 0.0, 20), until=SECTION)
+    t = _times(saddle, 0.0721, 0.0713, 9)
+    return saddle, unstable, smst.stable_manifold(system, saddle, t, until=SECTION, toward=[1, 0])
+
+
+def morris_lecar_unstable_manifold() -> Experiment:
+    """Both sides of W^u(S), and W^s(S), as far as the section I = 0.075."""
+    saddle, unstable, stable = _families(EPS)
+    figure, (ax,) = panels("Morris-Lecar: $W^u(S)$ and $W^s(S)$ up to I = 0.075", space=True)
+    plot.family(unstable, SPACE, ax=ax, linewidth=0.4)
+    plot.family(stable, ax=ax)
+    plot.phase_portrait(saddle, ax=ax, color=BLACK, linewidth=3, label="$S$")
+    return Experiment(figure, {"unstable": unstable, "stable": stable})
+
+
+def morris_lecar_sections() -> Experiment:
+    """On I = 0.075, the trace of W^u(S) passes through that of W^s(S) as eps grows."""
+    figure, axes = panels("Morris-Lecar: the section I = 0.075", 3)
+    gaps = {}
+    for ax, eps in zip(axes, (0.006362, EPS, 0.00637), strict=True):
+        saddle, unstable, stable = _families(eps)
+        v, w, _ = unstable.trace()[-1]
+        system, t = smst.models.morris_lecar()[0], _time_at(stable, v)
+        for width in (2e-4, 1e-5):
+            times = t + np.linspace(-width, width, 9)
+            near = smst.stable_manifold(system, saddle, times, until=SECTION, toward=[1, 0])
+            t = _time_at(near, v)
+        gaps[eps] = w - np.polyval(np.polyfit(near.trace()[:, 0] - v, near.trace()[:, 1], 3), 0)
+        plot.trace(unstable, ax=ax, linestyle="none")
+        plot.trace(near, ax=ax)
+        ax.set(title=f"eps = {eps}: gap {gaps[eps]:.3e}", xlim=(v - 6e-5, v + 6e-5))
+        ax.set(ylim=(w - 8e-5, w + 8e-5))
+        ax.ticklabel_format(useOffset=False)
+        ax.locator_params(axis="x", nbins=3)
+    meeting = smst.intersection(unstable, stable, free="eps")
+    return Experiment(figure, {"gaps": gaps, "intersection": meeting})
+
+
+def _time_at(stable: Any, v: Any) -> Any:
+    """Roughly, the time on S of the member whose trace has this v."""
+    return np.interp(v, stable.trace()[:, 0], stable.t)
+
+
+def morris_lecar_return_map() -> Experiment:
+    """The return map of a segment near W^s(S), and the trajectories beside its two jumps."""
+    system, params = smst.models.morris_lecar(eps=EPS)
+    segment = [0.007, 1.2107 * 0.007 + 0.35959, 0.075], [0.01, 1.2107 * 0.01 + 0.35959, 0.075]
+    result = smst.return_map(system, params, segment, until=SECTION, spike=SPIKE)
+
+    figure, (left, right) = panels("Morris-Lecar: the return map to I = 0.075", 2)
+    plot.return_map(result, ax=left)
+    after = np.searchsorted(result.start[:, 0], result.jumps[:, 0])
+    highest = after[0] + np.argmax(result.end[after[0] : after[1], 0])
+    for start in result.start[np.sort([*after - 1, *after, highest])]:
+        gamma = smst.integrate(system, params, start, until=SECTION)
+        plot.phase_portrait(gamma, ax=right, linewidth=0.8, label=f"v = {start[0]:.5f}")
+    return Experiment(figure, {"return_map": result})
+
+
+def morris_lecar_contraction() -> Experiment:
+    """Where W^u(S) arrives on I = 0.075, against where it leaves S: mostly in one point."""
+    system, saddle = _saddle(EPS)
+    unstable = smst.unstable_manifold(system, saddle, _times(saddle, 0.072, 0.0, 40), until=SECTION)
+    leaves, arrives = unstable.z[:, 0].reshape(2, -1), unstable.trace()[:, 0].reshape(2, -1)
+
+    figure, (left, right) = panels("Morris-Lecar: the contraction of $W^u(S)$", 2)
+    for side, (look, colour, label) in enumerate((("x", BLUE, "up"), ("o", GREEN, "down"))):
+        style = {"color": colour, "markersize": 4, "label": f"leaves with v going {label}"}
+        left.plot(leaves[side], arrives[side], look, **style)
+        right.semilogy(
+            leaves[side, :-1], abs(arrives[side] - arrives[side, -1])[:-1], look, **style
+        )
+    left.set(xlabel="v on S", ylabel="v on the section")
+    right.set(xlabel="v on S", ylabel="distance in v from the last arrival")
+    left.legend()
+    return Experiment(figure, {"unstable": unstable})
