@@ -224,9 +224,9 @@ _NO_STRONG = (
     "for the sheets to have slow manifolds there, use a smaller one; else a larger tol."
 )
 _NO_FUNNEL = (
-    "The strong canard of the node at {place} does not cross the section the way that the slow "
-    "flow does. Leave out section, or move it nearer. If none was given, eps is too large for so "
-    "small an eigenvalue ratio, and the node does not organise the flow: use a smaller eps."
+    "The funnel of the node at {place} does not cross the section near the node. Leave out "
+    "section, or move it nearer. If none was given, eps is too large for so small an eigenvalue "
+    "ratio, and the node does not organise the flow: use a smaller eps."
 )
 _CUT_SHORT = (
     "The slow manifolds could be followed only as far as {found} secondary canards of the node at "

@@ -37,8 +37,8 @@ _TURN, _CHORD = 0.12, 0.15
 #: A sweep ends this far toward the weak canard, about which everything is below rounding.
 _REACH, _MAX_REACH = 0.95, 4.0
 _MAX_SOLVES = 3000
-#: A trace this large has left the node.
-_MAX_TRACE = 50.0
+#: A trace this far from the strong canard has left the node.
+_MAX_TRACE = 15.0
 #: Canard k makes about 2k half-turns on both traces together, shared unevenly. These are extra.
 _SPARE_TURNS = 2.5
 #: A canard this near the weak one that misses `tol` is lost in rounding, and ends the search.
@@ -164,7 +164,7 @@ class Funnel:
 
     def sweeps(self, strong: Solved, plane: Plane, ratio: float, count: int) -> dict[int, Sweep]:
         """Extend both slow manifolds to a plane, which becomes the section. There are no sweeps
-        unless the strong canard crosses it the way that the slow flow does."""
+        unless the strong canard crosses it the way that the slow flow does, and they stay near."""
         self.normal = np.asarray(plane.normal)
         self.offset = float(plane.value) - self.normal @ self.frame.node
         t, z = strong.samples()
@@ -179,12 +179,15 @@ class Funnel:
         for side, start in ((ATTRACTING, 0), (REPELLING, -1)):
             guess = self._fitted(t, z, t[start], t[at : at + 2].mean(), 10)
             aim = _ALONG_GATE * (heights[start] + self.offset) / self._unit
-            sweeps[side] = self._sweep(self.half(side, aim, _ALONG_GATE, guess), side, ratio, count)
+            sweep = self._sweep(self.half(side, aim, _ALONG_GATE, guess), side, ratio, count)
+            if sweep is None:
+                return {}
+            sweeps[side] = sweep
         return sweeps
 
-    def _sweep(self, first: Solved, side: int, ratio: float, count: int) -> Sweep:
+    def _sweep(self, first: Solved, side: int, ratio: float, count: int) -> Sweep | None:
         """Pseudo-arclength continuation from the strong canard toward the weak one, until the
-        trace has turned far enough for `count` canards, or has come to rest."""
+        trace has turned far enough for `count` canards, or has come to rest. None if it strays."""
         halves, places = [first], [self.place(first)]
         span = self.gates[side] * max(1 / ratio - 1, 1e-3) * _REACH
         heading, step, turned, chord = side * _ALONG_GATE, 1e-3 * ratio * span, 0.0, 0j
@@ -203,6 +206,8 @@ class Funnel:
                 if (step := step / 3) < 1e-9:
                     break
                 continue
+            if np.abs(place - places[0])[1:].max() > _MAX_TRACE:
+                return None
             halves.append(half)
             places.append(place)
             turned, chord, step = turned + turn, new_chord, float(np.linalg.norm(change))
@@ -215,7 +220,7 @@ class Funnel:
                 done >= 1 and half_turns > 0.5 / ratio - 2
             ):
                 return Sweep(halves, np.array(places), broke_off=False)
-            if abs(done) > _MAX_REACH or np.abs(place[1:]).max() > _MAX_TRACE:
+            if abs(done) > _MAX_REACH:
                 break
         return Sweep(halves, np.array(places), broke_off=True)
 

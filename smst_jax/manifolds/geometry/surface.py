@@ -21,8 +21,8 @@ from smst_jax.system import Model, Plane, Section, SlowFast
 MAX_STARTS = 20_000
 #: Starts are solved this many at a time, so that any number of them shares one compiled program.
 _CHUNK = 20
-#: The slow flow's steps tell how fine a mesh must be: (most steps, order, intervals).
-_LIGHT_MESHES = ((4, 12, 8), (8, 16, 8))
+#: Where the slow flow needs so few steps, a mesh at half the default's cost is tried first.
+_FEW_STEPS, _LIGHT_STAGES, _LIGHT_INTERVALS = 4, 7, 8
 #: A whole batch is refined at once, so it stops growing sooner than one trajectory would.
 _MAX_GROWN_INTERVALS = 256
 
@@ -134,10 +134,8 @@ def _as_starts(starts: ArrayLike, names: Sequence[str]) -> Array:
 
 def _refinements(options: Options, intervals: int, steps: int, size: int) -> Iterator[Options]:
     """The meshes to try, coarsest first."""
-    for most, order, count in _LIGHT_MESHES:
-        if steps <= most:
-            yield dataclasses.replace(options, stages=order // 2 + 1, intervals=count)
-            break
+    if steps <= _FEW_STEPS:
+        yield dataclasses.replace(options, stages=_LIGHT_STAGES, intervals=_LIGHT_INTERVALS)
     layout = options.layout(intervals, size, margins=True)
     while True:
         yield dataclasses.replace(options, intervals=layout.intervals)
