@@ -54,5 +54,5 @@ def _figure(manifold: np.ndarray, critical: np.ndarray, point: np.ndarray) -> Fi
     left.legend()
     gap = manifold[:, 0] - np.interp(manifold[:, 2], critical[::-1, 2], critical[::-1, 0])
     right.plot(manifold[:, 2], gap, color=BLUE)
-    right.set(xlabel="I", ylabel="v on the slow manifold less v on the critical one")
+    right.set(xlabel="I", ylabel="v: slow less critical manifold")
     return figure

@@ -105,19 +105,26 @@ def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
 
 def _check_indices(jaxpr: Jaxpr) -> None:
     """JAX clamps an index that is out of range, which would silently change the model."""
+    # Such an index is traced as a choice between itself and its wrapped form.
+    indices = {
+        equation.outvars[0]: equation.invars[1].val
+        for equation in jaxpr.eqns
+        if equation.primitive.name == "select_n" and isinstance(equation.invars[1], Literal)
+    }
     for equation in jaxpr.eqns:
         if equation.primitive.name != "dynamic_slice":
             continue
-        array, *starts = equation.invars
-        for start, length in zip(starts, array.aval.shape, strict=False):  # type: ignore[attr-defined]
-            if isinstance(start, Literal) and start.val >= length:
+        array: Any = equation.invars[0]
+        for start, length in zip(equation.invars[1:], array.aval.shape, strict=False):
+            index = start.val if isinstance(start, Literal) else indices.get(start, 0)
+            if not -length <= index < length:
                 raise IndexError(
-                    f"The function reads index {int(start.val)} of an array of length {length}. "
+                    f"The function reads index {int(index)} of an array of length {length}. "
                     "Check its indices against the number of variables."
                 )
 
 
-def _fingerprint(item: Any, source: int) -> Hashable:
+def _fingerprint(item: Any, source: int | None) -> Hashable:
     if isinstance(item, ClosedJaxpr):
         return _fingerprint(item.jaxpr, source), _fingerprint(item.consts, source)
     if isinstance(item, Jaxpr):
@@ -131,11 +138,11 @@ def _fingerprint(item: Any, source: int) -> Hashable:
             item = jax.random.key_data(item)
         return item.dtype, item.shape, np.asarray(item).tobytes()
     if callable(item) or hasattr(item, "call_wrapped") or not isinstance(item, Hashable):
-        return source
+        return id(item) if source is None else source
     return item
 
 
-def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int) -> Hashable:
+def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int | None) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     variables = [*inputs, *(var for equation in jaxpr.eqns for var in equation.outvars)]
     numbering = {var: number for number, var in enumerate(variables)}
@@ -145,11 +152,16 @@ def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int) -> Hashable:
             return atom.aval, np.asarray(atom.val).tobytes()
         return numbering[atom]
 
+    def settings(equation: Any) -> Hashable:
+        # JAX keeps its traces of jitted functions, so what is opaque in them has a lasting id.
+        is_kept = equation.primitive.name == "jit"
+        return _fingerprint(list(equation.params.items()), None if is_kept else source)
+
     equations = tuple(
         (
             eqn.primitive,
             tuple(map(name, eqn.invars)),
-            _fingerprint(list(eqn.params.items()), source),
+            settings(eqn),
         )
         for eqn in jaxpr.eqns
     )

@@ -272,8 +272,8 @@ def _try_step(
     error = (defect / (scale + 1e-14 * size.max() + 1e-300)).max() / TOLERANCE
 
     slowest, growing, damping = time_scales(here.spectrum)
-    passage = 0.2 * size.max() / jnp.abs(here.velocity).max()
-    first_step = jnp.where((passage > 0) & jnp.isfinite(passage), passage, 1e-2 + 1e2 * slowest)
+    pace = jnp.where(size > 0, jnp.abs(here.velocity) / size, 0.0).max()
+    first_step = jnp.maximum(jnp.where(pace > 0, 0.1 / pace, 1e2 * slowest), slowest)
     effort = error**0.2 + 1e-3
     new = Point(
         t=old.t + step,

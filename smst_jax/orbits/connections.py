@@ -22,11 +22,10 @@ from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.manifolds.spectrum import spectrum
-from smst_jax.orbits.equilibria import find_rest
 from smst_jax.orbits.solving import TIME_ROUNDING, solve_orbit
 from smst_jax.system import Model
 
-#: Steps in which the equilibrium and its eigenvectors follow the free parameter.
+#: Steps in which the equilibrium's eigenvectors follow the free parameter.
 _REFINEMENTS = 24
 
 
@@ -60,30 +59,33 @@ class HomoclinicOrbit(Trajectory):
 
 
 class _Saddle(NamedTuple):
-    """The equilibrium for the guess's value of the free parameter, with what refines it."""
+    """The guess's equilibrium, with what refines its eigenvectors."""
 
     z: Array
-    inverse: Array
     projector: Array
     #: The inverse of `J - μ` away from the eigenvector of μ.
     resolvent: Array
     rate: Array
-    is_saddle: Array
 
 
 @pytree
 class _Connection(Problem):
+    """The unknown curve is the displacement from the equilibrium, which so carries the orbit's ends
+    with it when it moves. The free numbers are the parameter, then the equilibrium."""
+
     setting: Setting
     saddle: _Saddle
     length: Array
 
     def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
-        return self.model_at(free).field(z)
+        model = self.model_at(free)
+        return model.field(free[1:] + z) - model.field(free[1:])
 
     def boundary(self, probed: Array, free: Array) -> Array:
-        z, _, right, left = self.linearisation(free)
+        rates, jacobian = self.model_at(free).field_and_jacobian(free[1:])
+        right, left = self.eigenvectors(jacobian)
         step = right * (self.setting.gauge @ self.setting.head) / (self.setting.gauge @ right)
-        return jnp.append(probed[0] - z - step, left @ (probed[1] - z))
+        return jnp.concatenate([probed[0] - step, (left @ probed[1])[None], rates])
 
     def time_rounding(self) -> Array:
         gauge = self.setting.gauge
@@ -91,42 +93,40 @@ class _Connection(Problem):
         return TIME_ROUNDING * (self.length + blur / self.saddle.rate)
 
     def model_at(self, free: Array) -> Model:
-        return self.setting.model.with_values(self.setting.free, free)
+        return self.setting.model.with_values(self.setting.free, free[:1])
 
-    def linearisation(self, free: Array) -> tuple[Array, ...]:
-        """The equilibrium, its Jacobian, and its right and left unstable eigenvectors.
-
-        Simplified Newton steps converge in their derivatives too, and compile small.
-        """
-        model, saddle = self.model_at(free), frozen(self.saddle)
-        z = jax.lax.fori_loop(
-            0, _REFINEMENTS, lambda _, z: z - saddle.inverse @ model.field(z), saddle.z
-        )
-        jacobian = model.field_and_jacobian(z)[1]
+    def eigenvectors(self, jacobian: Array) -> tuple[Array, Array]:
+        """The right and the left unstable one. These simplified Newton steps converge in their
+        derivatives too, and run on any device."""
+        saddle = frozen(self.saddle)
 
         def refine(_: Array, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
             right, left = vectors
-            rate = left @ jacobian @ right / (left @ right)
-            right -= saddle.resolvent @ (jacobian @ right - rate * right)
-            return right, left - (left @ jacobian - rate * left) @ saddle.resolvent
+            pushed, pulled = jacobian @ right, left @ jacobian
+            rate = left @ pushed / (left @ right)
+            right -= saddle.resolvent @ (pushed - rate * right)
+            return right, left - (pulled - rate * left) @ saddle.resolvent
 
         first = saddle.projector @ self.setting.head, self.setting.gauge @ saddle.projector
-        return z, jacobian, *jax.lax.fori_loop(0, _REFINEMENTS, refine, frozen(first))
+        return jax.lax.fori_loop(0, _REFINEMENTS, refine, frozen(first))
 
 
 def solve_connection(
     setting: Setting,
     sketch: Sketch,
     value: ArrayLike,
+    rest: ArrayLike,
     options: Options,
     *,
     throw: bool,
     earlier: Setting | None = None,
     refusal: Reason | None = None,
 ) -> HomoclinicOrbit:
-    """Solve from a sketch in the time of `setting.model`, and a value of the free parameter."""
+    """Solve from a sketch in the time of `setting.model`, a value of the free parameter, and the
+    equilibrium `rest` for that value."""
+    sketch = Sketch(sketch.t, sketch.values - rest, is_result=True)
     problem, solution, reason = solve_orbit(
-        _pose, setting, earlier, sketch, [value], options, refusal
+        _pose, setting, earlier, sketch, [value, *rest], options, refusal
     )
     error, own = _verdict(frozen(problem), solution)
     (reason + own).raise_if_known(throw)
@@ -135,49 +135,42 @@ def solve_connection(
 
 @jax.jit
 def _pose(setting: Setting, guess: Guess) -> _Connection:
-    model = frozen(setting.model).with_values(setting.free, guess.free)
-    z, _, lost = find_rest(model, guess.curve.values[-1, -1], 1e-8)
+    model, z = frozen(setting.model).with_values(setting.free, guess.free[:1]), guess.free[1:]
     jacobian = model.field_and_jacobian(z)[1]
-    found = spectrum(jacobian)
-    rate, rest = jnp.trace(found.projector @ jacobian), np.eye(len(z)) - found.projector
-    resolvent = inverse(jacobian - rate * rest) @ rest
-    saddle = _Saddle(
-        z, found.inverse, found.projector, resolvent, rate, ~lost.failed & (found.unstable == 1)
-    )
+    projector = spectrum(jacobian).projector
+    rate, others = jnp.trace(projector @ jacobian), np.eye(len(z)) - projector
+    saddle = _Saddle(z, projector, inverse(jacobian - rate * others) @ others, rate)
     return _Connection(setting, saddle, guess.curve.mesh[-1])
 
 
 @jax.jit
 def _verdict(problem: _Connection, solution: engine.Solution) -> tuple[Array, Reason]:
     last = solution.attempt
-    model, (z, jacobian, right, left) = (
-        problem.model_at(last.free),
-        problem.linearisation(last.free),
-    )
-    scale, solver = last.scale[: len(z)], inverse(jacobian)
-    ends = last.curve.points[np.array([0, -1])]
-    remainders = (jax.vmap(model.field)(ends) - (ends - z) @ jacobian.T) @ solver.T
+    model, z = problem.model_at(last.free), last.free[1:]
+    jacobian = model.field_and_jacobian(z)[1]
+    found, (right, left) = spectrum(jacobian), problem.eigenvectors(jacobian)
+    scale, ends = last.scale[: len(z)], last.curve.points[np.array([0, -1])]
+    remainders = (jax.vmap(model.field)(z + ends) - ends @ jacobian.T) @ found.inverse.T
     # What the eigenvectors still lack, times the distance at which they are used.
     rate = left @ jacobian @ right / (left @ right)
-    askew = problem.saddle.resolvent @ (jacobian @ (ends[0] - z) - rate * (ends[0] - z))
-    adrift = right * (left @ jacobian @ (ends[1] - z)) / (rate * (left @ right))
+    askew = problem.saddle.resolvent @ (jacobian @ ends[0] - rate * ends[0])
+    adrift = right * (left @ jacobian @ ends[1]) / (rate * (left @ right))
     truncation = jnp.abs(jnp.vstack([remainders, askew, adrift]) / scale).max()
-    extent = (jnp.ptp(last.curve.values, axis=(0, 1)) / scale).max()
-    is_saddle = problem.saddle.is_saddle & (~last.converged | (spectrum(jacobian).unstable == 1))
+    extent = jnp.abs(last.curve.values / scale).max()
     checks = [
         (
-            ~(jnp.abs((ends - z) / scale).max() < 1e-2 * extent) | ~(truncation <= solution.tol),
+            found.unstable != 1,
+            "The equilibrium's numbers of stable and unstable directions have changed. Solve at "
+            "parameters nearer to the guess's.",
+        ),
+        (
+            ~(jnp.abs(ends / scale).max() < 1e-2 * extent) | ~(truncation <= solution.tol),
             "The orbit's ends are too far from the equilibrium: cutting it off there costs "
             "{truncation:.1e}, with tol = {tol:.1e}. Solve without a guess, to set new ends.",
-        )
+        ),
     ]
-    message = (
-        "The equilibrium is lost, or its numbers of stable and unstable directions have changed. "
-        "Solve at parameters nearer to the guess's."
-    )
-    reason = Reason.of([(~is_saddle, message)]) + solution.reason()
-    reason += Reason.of(checks, truncation=truncation, tol=solution.tol) + model.invalid()
-    return jnp.maximum(last.error, truncation), reason
+    reason = solution.reason() + Reason.of(checks, truncation=truncation, tol=solution.tol)
+    return jnp.maximum(last.error, truncation), reason + model.invalid()
 
 
 @jax.jit
@@ -186,13 +179,13 @@ def _result(
 ) -> HomoclinicOrbit:
     curve, free = derivative.attach(problem, solution)
     free, old = spoil(free, reason.failed, values=throw), problem.setting
-    model = problem.model_at(free)
-    t, values = turned(curve.mesh, curve.values) if old.is_reversed else (curve.mesh, curve.values)
+    model, t, values = problem.model_at(free), curve.mesh, free[1:] + curve.values
+    t, values = turned(t, values) if old.is_reversed else (t, values)
     return HomoclinicOrbit._of(
         *(t, values, model.params, model.names, reason, throw),
         error=error,
         newton_steps=solution.attempt.newton_steps,
-        equilibrium=spoil(problem.linearisation(free)[0], reason.failed, values=throw),
+        equilibrium=free[1:],
         _setting=Setting(model, old.head, old.gauge, old.free, old.is_reversed),
     )
 

@@ -84,7 +84,9 @@ def homoclinic_orbit(
     except NotFound as failure:
         setting, refusal = Setting(model, state, state, names, False), failure.reason(throw)
         sketch = failure.path.sketch(options)
-        return solve_connection(setting, sketch, ends.mean(), options, throw=False, refusal=refusal)
+        return solve_connection(
+            setting, sketch, ends.mean(), state, options, throw=False, refusal=refusal
+        )
 
 
 def _search(
@@ -125,7 +127,12 @@ def _search(
         gauge = head / hunt.chart.scale**2
         setting = Setting(model, head, gauge / np.abs(gauge).max(), free, is_reversed)
         orbit = solve_connection(
-            setting, found.path.sketch(options), found.saddle.value, options, throw=False
+            setting,
+            found.path.sketch(options),
+            found.saddle.value,
+            found.saddle.z,
+            options,
+            throw=False,
         )
         if not orbit.success:
             failures.append(orbit)
@@ -204,5 +211,11 @@ def _from_guess(
     earlier = dataclasses.replace(old, free=names)
     setting = dataclasses.replace(earlier, model=model)
     return solve_connection(
-        setting, sketch, source[names[0]], options, throw=throw, earlier=earlier
+        setting,
+        sketch,
+        source[names[0]],
+        frozen(guess.equilibrium),
+        options,
+        throw=throw,
+        earlier=earlier,
     )

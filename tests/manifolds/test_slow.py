@@ -77,7 +77,7 @@ def test_a_fold_is_located():
     attempt = burster(until=Section("I", -0.05), throw=False)
     assert not attempt.success
     assert "fold" in attempt.reason
-    assert attempt["v"][-1] == pytest.approx(-0.033737648, abs=1e-4)
+    assert attempt["I"][-1] == pytest.approx(-0.020727165, abs=1e-8)
 
 
 def test_a_hopf_point_is_located():

@@ -63,7 +63,7 @@ def test_a_failure_raises_under_plain_derivatives(transform):
 
 def test_a_failure_has_values_but_no_derivatives_without_throw():
     value, slopes = jax.value_and_grad(computed)(POINT, tol=1e-18, throw=False)
-    assert value == pytest.approx(exact(POINT), abs=1e-12)
+    assert value == pytest.approx(float(exact(POINT)), abs=1e-12)
     assert np.isnan(slopes).all()
 
 

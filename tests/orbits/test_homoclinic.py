@@ -106,16 +106,23 @@ def test_the_lorenz_system():
     assert orbit.params["r"] == pytest.approx(13.92655741, abs=1e-8)
 
 
-def test_a_saddle_focus_with_one_stable_direction():
-    """Arneodo's system: `x''' + 0.4 x'' + x' = gain x - x²`, at the equilibrium x = gain."""
+ARNEODO = smst.SlowFast.from_field(
+    lambda t, z, p: [z[1], z[2], -0.4 * z[2] - z[1] + p["gain"] * z[0] * (1 - z[0])],
+    names=["x", "y", "z"],
+    slow=["z"],
+)
 
-    def field(t, z, p):
-        return [z[1], z[2], -0.4 * z[2] - z[1] + p["gain"] * z[0] - z[0] ** 2]
 
-    system = smst.SlowFast.from_field(field, names=["x", "y", "z"], slow=["z"])
+@pytest.mark.parametrize(("x", "bracket", "unstable"), [(0, (1.5, 1.7), 1), (1, (0.85, 0.9), 2)])
+def test_saddle_foci_with_one_unstable_or_one_stable_direction(x, bracket, unstable):
+    params = {"eps": 1, "gain": 1}
     orbit = smst.homoclinic_orbit(
-        system, {"eps": 1, "gain": 1}, equilibrium=[1.6, 0, 0], free="gain", bracket=(1.4, 1.8)
+        ARNEODO, params, equilibrium=[x, 0, 0], free="gain", bracket=bracket
     )
-    np.testing.assert_allclose(orbit.z[np.array([0, -1]), 0], orbit.params["gain"], atol=1e-4)
-    assert orbit.min("x") < 0
-    assert_follows_the_flow(system, orbit)
+    eigenvalues = smst.equilibrium(ARNEODO, orbit.params, orbit.equilibrium).eigenvalues
+    assert ((eigenvalues.real > 0).sum(), (eigenvalues.imag != 0).sum()) == (unstable, 2)
+    np.testing.assert_allclose(orbit.z[np.array([0, -1]), 0], x, atol=1e-4)
+    assert orbit.max("x") - orbit.min("x") > 1
+    assert_follows_the_flow(ARNEODO, orbit)
+    again = smst.homoclinic_orbit(ARNEODO, params, guess=orbit)
+    np.testing.assert_allclose(again(orbit.t[1:-1]), orbit.z[1:-1], atol=1e-8)

@@ -24,7 +24,7 @@ def test_canard_values(eps, a, side):
     orbit = canard(eps, a, -0.3, side)
     expected = {1e-2: 0.99874045124595558, 1e-3: 0.99987490608058957}.get(eps, series(eps))
     assert orbit.params["a"] == pytest.approx(expected, abs=1e-11)
-    assert (orbit.min("x") < -1.5) == (side < 0)
+    assert (orbit.min("x") < -1) == (side < 0)
     assert_follows_the_flow(SYSTEM, orbit)
 
 
@@ -33,7 +33,7 @@ def test_derivatives_of_a_canard_from_a_cold_start():
         return canard(eps).params["a"]
 
     assert jax.grad(value)(0.01) == pytest.approx(-0.126927625333906, abs=1e-10)
-    assert jax.hessian(value)(1e-3) == pytest.approx(jax.hessian(series)(1e-3), abs=1e-6)
+    assert jax.hessian(value)(1e-3) == pytest.approx(float(jax.hessian(series)(1e-3)), abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def _start(launch: _Launch, departure: Departure) -> np.ndarray:
 
 
 def _closed(split: Split, departure: Departure) -> Path | None:
-    """The loop, if the trajectories of a split part ways on the sheet, upstream of the departure."""
+    """The loop, if a split's trajectories part ways on the sheet, upstream of the departure."""
     track, model = split.tracks[0], split.tracks[0].shot.model
     nodes = _since_leaving(track, split)
     if len(nodes) == 0:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smst_jax.orbits.search.paths import Path
+from smst_jax.orbits.search.paths import NODES, Path
 from smst_jax.orbits.search.shots import CHUNK, Shot
 
 #: Trajectories this far apart in the chart have parted.
@@ -22,6 +22,8 @@ APART = 0.4
 _SPACING = APART / 4
 #: A trajectory this far out in the chart has escaped.
 _ESCAPED = 22.0
+#: One that hardly moves for this many steps, as on a tiny cycle, has ended.
+_DWELL = 300
 MAX_STEPS_PER_SHOT, MAX_STEPS = 6_000, 100_000
 
 
@@ -52,7 +54,9 @@ class Track:
         self.states, self.times = self.path.states, self.path.times
         nodes = self._chart(self.states)
         is_out = np.abs(nodes).max(axis=1) > _ESCAPED
-        self.has_ended = self.shot.has_ended or bool(is_out.any())
+        recent = nodes[-_DWELL * (len(NODES) - 1) :]
+        dwells = len(self.path.values) > _DWELL and np.ptp(recent, axis=0).max() < APART / 2
+        self.has_ended = self.shot.has_ended or bool(is_out.any() or dwells)
         nodes = nodes[: np.argmax(is_out) + 1] if is_out.any() else nodes
         self.arclengths = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(nodes, axis=0), axis=1)))
         grid = np.arange(0, self.arclengths[-1] + _SPACING, _SPACING)
