@@ -111,13 +111,14 @@ def solve(
     *,
     wanted: ArrayLike = True,
     origin: Problem | None = None,
+    persist: bool = True,
 ) -> Solution:
     """Solve a problem from a guess on `layout`. If `wanted` is false, return the guess.
 
-    `origin` is a nearby problem that the guess solves. With one, a failure of Newton's method is
-    final: the caller can try a shorter step.
+    `origin` is a nearby problem that the guess solves. Unless `persist`, a failure of Newton's
+    method is final, with no try on another mesh: the caller has a better remedy.
     """
-    rounds, penalty = _MAX_ROUNDS if options.adapt else 1, 1 if origin is None else _PATIENCE
+    rounds, penalty = _MAX_ROUNDS if options.adapt else 1, 1 if persist else _PATIENCE
     task = frozen(_Task(problem, origin or problem, guess, options.tol, wanted, rounds, penalty))
     if is_traced(task):
         return Solution(_adapt_traced(task, layout), task.tol, jnp.zeros((), bool), layout)
@@ -131,7 +132,7 @@ def solve(
         solution = Solution(last, task.tol, stagnant, layout)
         failed_sizes += not np.isfinite(error)
         larger = options.grown(layout, guess.curve.values.shape[-1])
-        gives_up = not wanted or stagnant or failed_sizes >= _MAX_FAILED_SIZES
+        gives_up = not wanted or stagnant or failed_sizes >= (_MAX_FAILED_SIZES if persist else 1)
         if larger is None or gives_up or solution.is_final:
             return solution
         start = _next_guess(layout, larger, last, task.guess, task.tol)

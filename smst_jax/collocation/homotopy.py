@@ -52,7 +52,7 @@ def follow(
     def step(state: tuple[_Way, Any]) -> tuple[_Way, tuple[Guess, engine.Solution]]:
         way = state[0]
         here, there = (pose(settings, way.base) for settings in _settings(way, *ends))
-        solution = engine.solve(there, layout, way.base, fixed, origin=here)
+        solution = engine.solve(there, layout, way.base, fixed, origin=here, persist=False)
         return _after(way, solution, *ends), (way.base, solution)
 
     state: Any = _Way(frozen(guess), *_START), None

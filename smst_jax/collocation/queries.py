@@ -28,7 +28,10 @@ def first_crossing(curve: Curve, plane: Plane) -> tuple[Array, Array, Array]:
     interval, piece = jnp.divmod(jnp.argmax(crossed.ravel()), crossed.shape[1])
     low, high = fractions[interval, piece], fractions[interval, piece + 1]
     fraction = _root(offsets.polynomial(interval), low, high)
-    state = jnp.where(plane.normal == 1, plane.value, curve.polynomial(interval)(fraction))
+    is_axis = jnp.count_nonzero(plane.normal) == 1
+    state = jnp.where(
+        is_axis & (plane.normal == 1), plane.value, curve.polynomial(interval)(fraction)
+    )
     t = curve.mesh[interval] + fraction * (curve.mesh[interval + 1] - curve.mesh[interval])
     return crossed.any(), t, state
 

@@ -58,6 +58,12 @@ class Reason:
         library: Any = jnp if is_traced(self) else np
         return library.concatenate([group.happened for group in self.groups], axis=-1).any(axis=-1)
 
+    def is_one_of(self, *messages: str) -> Array:
+        """Whether the failure that would be reported has one of these messages."""
+        happened = jnp.concatenate([group.happened for group in self.groups])
+        matches = [text in messages for group in self.groups for text in group.messages]
+        return happened.any() & jnp.array(matches)[jnp.argmax(happened)]
+
     def __getitem__(self, member: Any) -> Any:
         return np.asarray(self.text())[member]
 

@@ -48,9 +48,9 @@ class Caps:
     def of(cls, route: Route, stages: int, hyperbolic: Array) -> Self:
         ends = route.ends
         count = ends.projector.shape[-1]
-        margins = jnp.maximum(ends.t - np.array([0.0, 1.0]) * route.span, 0.0)
+        margins = route.margins
         fast_time = jnp.maximum(ends.growing, margins * 1e-3)
-        lengths = jnp.minimum(jnp.minimum(margins / 2, 2 * ends.smooth), _FAST_TIMES * fast_time)
+        lengths = jnp.minimum(jnp.minimum(margins / 2, 1.5 * ends.smooth), _FAST_TIMES * fast_time)
         fast_times = jnp.where(lengths > 0, lengths / ends.growing, 0.0)
 
         table, norms = _derivatives(stages)

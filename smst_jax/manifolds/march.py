@@ -29,7 +29,7 @@ MAX_MARGIN_STEPS = 12
 REACH = 34.0
 #: The drift is the relative change of the fast time scale within one fast time; it diverges at a
 #: fold. A margin may pass through the larger drift, but ends where it was last below the smaller.
-_MAX_DRIFT, _CALM_DRIFT = 0.6, 0.15
+_MAX_DRIFT, _CALM_DRIFT = 0.6, 0.12
 #: A weak focus is treated as if it were damped this well. Its cap makes up for it.
 _MIN_DAMPING = 0.3
 
@@ -118,11 +118,13 @@ def march(
     *,
     hyperbolic: Array,
     span: Array,
+    room: Array,
 ) -> March:
     """March from `start` with the run (`side` is +1) or against it (-1: a margin alone).
 
     Points go into `record`, outward from row `MAX_MARGIN_STEPS`. Unless `hyperbolic`, the march
     passes Hopf points and makes no margin. `span` is the length of the run, if it is known.
+    The margin is no longer than `room`.
     """
     direction = side * goal.direction
     capacity = len(record) - 2 * MAX_MARGIN_STEPS
@@ -134,9 +136,10 @@ def march(
         remaining = jnp.abs(goal.duration) - old.t
         is_last = goal.is_timed & ~state.arrived & ~is_first & (remaining <= 1.05 * state.step)
         step = jnp.where(is_last, remaining, state.step)
-        step = jnp.where(
-            state.arrived, jnp.minimum(step, 1.05 * (REACH - state.decay) * decay_time), step
+        wanted = jnp.minimum(
+            1.05 * (REACH - state.decay) * decay_time, room + state.arrival - old.t
         )
+        step = jnp.where(state.arrived, jnp.minimum(step, wanted), step)
         step = jnp.where(is_first, 0.0, step)
 
         new, error, obstacle = _try_step(model, old, step, direction, goal, is_first, hyperbolic)
@@ -165,6 +168,7 @@ def march(
         margin_goes_on &= (margin_steps < MAX_MARGIN_STEPS) & (
             good | (proposal > 0.3 * old.growing)
         )
+        margin_goes_on &= point.t - jnp.where(arrives, point.t, state.arrival) < 0.99 * room
         run_goes_on = (rows < capacity) & (good | (proposal > 1e-11 * old.t))
         run_goes_on &= point.peak.max() < 1e100
         going = jnp.where(arrived, margin_goes_on, run_goes_on)

@@ -10,7 +10,7 @@ from smst_jax.collocation.curve import Curve, locate
 from smst_jax.collocation.problem import Layout
 from smst_jax.collocation.queries import hermite
 from smst_jax.core.failure import Reason
-from smst_jax.core.inputs import Array
+from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.pytree import is_traced, pytree
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.march import (
@@ -28,6 +28,7 @@ from smst_jax.system import Model
 #: Steps of the slow flow in the first search, at least and for each interval of the mesh.
 MIN_STEPS, _STEPS_PER_INTERVAL = 256, 8
 MAX_STEPS = 20_000
+ANY_ROOM = np.full(2, np.inf)
 
 
 class _Leg(NamedTuple):
@@ -56,6 +57,16 @@ class Route:
     #: The search stopped only because it had used up its steps.
     exhausted: Array
     reason: Reason
+
+    @property
+    def margins(self) -> Array:
+        """Their lengths, as (behind the start, beyond the goal)."""
+        return jnp.maximum(self.ends.t - np.array([0.0, 1.0]) * self.span, 0.0)
+
+    @property
+    def meets_edge(self) -> Array:
+        """Whether the search failed because the sheet ends, at a fold or a Hopf point."""
+        return self.reason.is_one_of(_FOLD, _HOPF)
 
     def guess(self, layout: Layout, caps: Array) -> Curve:
         """The slow flow on a mesh that is fine where the march took short steps."""
@@ -94,25 +105,36 @@ def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
 
 
 def find_route(
-    model: Model, start: Array, goal: Goal, intervals: int, *, hyperbolic: bool
+    model: Model,
+    start: Array,
+    goal: Goal,
+    intervals: int,
+    *,
+    hyperbolic: bool,
+    room: ArrayLike = ANY_ROOM,
 ) -> Route:
     """Search with room for as many steps as the mesh could resolve; with concrete values, more."""
     capacity = min(max(MIN_STEPS, _STEPS_PER_INTERVAL * intervals), MAX_STEPS)
-    route = search(model, start, goal, np.bool_(hyperbolic), capacity)
+    route = search(model, start, goal, np.bool_(hyperbolic), room, capacity)
     if not is_traced(route) and route.exhausted and capacity < MAX_STEPS:
-        route = search(model, start, goal, np.bool_(hyperbolic), MAX_STEPS)
+        route = search(model, start, goal, np.bool_(hyperbolic), room, MAX_STEPS)
     return route
 
 
 @jax.jit(static_argnames="capacity")
-def search(model: Model, start: Array, goal: Goal, hyperbolic: Array, capacity: int) -> Route:
-    """One search, of at most `capacity` steps."""
+def search(
+    model: Model, start: Array, goal: Goal, hyperbolic: Array, room: ArrayLike, capacity: int
+) -> Route:
+    """One search, of at most `capacity` steps, with margins no longer than `room`."""
     on_sheet, found = project(model, start)
 
     def leg(state: tuple[Array, Array], side: Array) -> tuple[tuple[Array, Array], _Leg]:
         record, span = state
+        own_room = jnp.where(side < 0, room[0], room[1])
         origin = jnp.where(found, on_sheet, jnp.nan)
-        end: March = march(model, origin, goal, side, record, hyperbolic=hyperbolic, span=span)
+        end: March = march(
+            model, origin, goal, side, record, hyperbolic=hyperbolic, span=span, room=own_room
+        )
         exhausted = ~end.arrived & ((end.rows >= capacity) | (end.tries >= 3 * capacity))
         summary = _Leg(end.point, end.end, end.arrival, end.arrived, end.obstacle, exhausted)
         return (end.record, end.arrival), summary

@@ -1,8 +1,8 @@
 """Trajectories on a slow manifold of any stability type, and of the slow flow."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,17 @@ from smst_jax.collocation.queries import crossings
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike
-from smst_jax.core.pytree import frozen, is_traced, pytree
+from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, zeros_like_result
 from smst_jax.manifolds.caps import Caps
 from smst_jax.manifolds.goal import Goal
-from smst_jax.manifolds.route import Route, find_route
+from smst_jax.manifolds.route import ANY_ROOM, Route, find_route
 from smst_jax.system import Model, Section, SlowFast, as_state
 
 #: The slow flow is the system with its fast rates multiplied by this.
 _SINGULAR_LIMIT = 1e30
 #: Steps of the search that one interval of the default order can resolve, at most.
 _STEPS_PER_INTERVAL = 6
+_TRIALS, _SHRINKING = 4, 0.4
 
 
 @pytree
@@ -125,21 +126,65 @@ def follow_sheet(
     """`slow_manifold` for checked arguments; with `singular`, the slow flow."""
     size = len(model.names)
     intervals = options.smooth_intervals if guess is None else Sketch.of_result(guess).intervals
-    layout = options.layout(intervals, size, margins=True)
-    route = find_route(*frozen((model, start, goal)), layout.intervals, hyperbolic=not singular)
-    route.reason.raise_if_known(throw)
-    while not is_traced(route) and int(route.steps) > _STEPS_PER_INTERVAL * layout.intervals:
-        if route.reason.failed or (larger := options.grown(layout, size)) is None:
-            break
-        layout = larger
+    first_layout = options.layout(intervals, size, margins=True)
+    stiffening: Any = np.float64(_SINGULAR_LIMIT if singular else 1.0)
+    inputs = frozen((model, start, goal))
 
-    caps, first_guess = _prepare(route, layout, np.bool_(singular))
-    stiffening = np.float64(_SINGULAR_LIMIT if singular else 1.0)
-    problem = _OnSheet(model, start, goal, route.span, caps, stiffening)  # type: ignore[arg-type]
-    solution = engine.solve(problem, layout, first_guess, options, wanted=~route.reason.failed)
-    reason = route.reason + _reason(frozen(problem), solution)
+    def trial(room: ArrayLike, is_last: bool = False) -> _Trial:
+        layout = first_layout
+        route = find_route(*inputs, layout.intervals, hyperbolic=not singular, room=room)
+        route.reason.raise_if_known(throw)
+        while not is_traced(route) and int(route.steps) > _STEPS_PER_INTERVAL * layout.intervals:
+            if route.reason.failed or (larger := options.grown(layout, size)) is None:
+                break
+            layout = larger
+        caps, first_guess, margins = _prepare(route, layout, np.bool_(singular))
+        problem = _OnSheet(*inputs, route.span, caps, stiffening)
+        wanted = ~route.reason.failed
+        solution = engine.solve(
+            problem, layout, first_guess, options, wanted=wanted, persist=is_last
+        )
+        return _Trial(route.span, caps, route.unstable, route.reason, margins, solution)
+
+    last = _with_shorter_margins(trial, is_staged((inputs, options)))
+    problem = _OnSheet(model, start, goal, last.span, last.caps, stiffening)
+    reason = last.reason + _reason(frozen(problem), last.solution)
     reason.raise_if_known(throw)
-    return _result(problem, solution, route.unstable, reason, throw)
+    return _result(problem, last.solution, last.unstable, reason, throw)
+
+
+class _Trial(NamedTuple):
+    span: Array
+    caps: Caps
+    unstable: Array
+    reason: Reason
+    margins: Array
+    solution: engine.Solution
+
+
+def _with_shorter_margins(trial: Callable[..., _Trial], is_compiled: bool) -> _Trial:
+    """Try again with less margin while Newton's method fails. Near a fold, or for a large eps, the
+    true trajectory can be so far from the slow flow at a margin's end that the cap has no root."""
+    if not is_compiled:
+        room = ANY_ROOM
+        for number in range(_TRIALS):
+            last = trial(room, is_last=number + 1 == _TRIALS)
+            if last.solution.attempt.converged or last.reason.failed:
+                break
+            room = _SHRINKING * np.asarray(last.margins)
+        return last
+
+    def again(state: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+        number, last = state
+        return number + 1, trial(jnp.where(number == 0, ANY_ROOM, _SHRINKING * last.margins))
+
+    def unsolved(state: tuple[Array, _Trial]) -> Array:
+        number, last = state
+        return (number < _TRIALS) & ~last.solution.attempt.converged & ~last.reason.failed
+
+    return jax.lax.while_loop(
+        unsolved, again, (jnp.zeros((), int), zeros_like_result(trial, ANY_ROOM))
+    )[1]
 
 
 @pytree
@@ -171,9 +216,9 @@ class _OnSheet(Problem):
 
 
 @jax.jit
-def _prepare(route: Route, layout: Layout, singular: Array) -> tuple[Caps, Guess]:
+def _prepare(route: Route, layout: Layout, singular: Array) -> tuple[Caps, Guess, Array]:
     caps = Caps.of(route, layout.stages, ~singular)
-    return caps, Guess(route.guess(layout, caps.lengths), jnp.ones(1))
+    return caps, Guess(route.guess(layout, caps.lengths), jnp.ones(1)), route.margins
 
 
 @jax.jit

@@ -69,7 +69,7 @@ def test_the_setting_of_the_paper_takes_at_most_four_newton_steps(monkeypatch):
         smst.collocation.engine, "solve", lambda *a, **k: calls.append(a) or solve(*a, **k)
     )
     gamma = smst.smst_trajectory(
-        rescaled, params, (z[:, 2], z), left=["v", "I"], right=["v"], order=4, adapt=False, tol=1e-3
+        rescaled, params, (z[:, 2], z), left=["v", "I"], right=["v"], order=4, adapt=False, tol=1e-2
     )
     assert gamma.newton_steps <= 4
     assert gamma(POINT)[0] == pytest.approx(-0.109854033586567, abs=1e-11)

@@ -77,7 +77,9 @@ def test_the_period_has_a_derivative_from_a_cold_start():
 
 def test_a_guess_is_followed_until_its_branch_ends():
     three = burst(0.005)
-    assert burst(0.0045, guess=three).period == pytest.approx(burst(0.0045).period, abs=1e-11)
+    assert burst(0.0045, guess=three).period == pytest.approx(
+        float(burst(0.0045).period), abs=1e-11
+    )
     with pytest.raises(smst.SolveError, match="could be followed only"):
         burst(0.007, guess=three)
 
@@ -124,7 +126,7 @@ def test_a_canard_under_grad_and_as_a_guess_under_vmap():
 
 
 def test_the_multipliers_of_an_unstable_canard():
-    orbit, current = canard(0.0063, depart=[-0.1, 0.06, 0.02]), 0.02
+    orbit, current = canard(0.0063, side=-1, depart=[-0.1, 0.06, 0.02]), 0.02
     for _ in range(4):
         current += (orbit.period - 1.51558) / 15
         orbit = smst.canard_orbit(SYSTEM, orbit.params, guess=orbit, depart=[-0.1, 0.06, current])

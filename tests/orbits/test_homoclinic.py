@@ -50,7 +50,9 @@ def test_derivatives_of_the_speed_from_a_cold_start():
 def test_a_guess_with_other_parameters_and_another_free_one():
     first = wave()
     moved = smst.homoclinic_orbit(NERVE, DEFAULTS | {"eps": 1.3e-3, "p": 0.002}, guess=first)
-    assert moved.params["s"] == pytest.approx(wave(eps=1.3e-3, p=0.002).params["s"], abs=1e-11)
+    assert moved.params["s"] == pytest.approx(
+        float(wave(eps=1.3e-3, p=0.002).params["s"]), abs=1e-11
+    )
     back = smst.homoclinic_orbit(
         NERVE, moved.params | {"eps": 1e-3, "s": 1.246286468286029}, free="p", guess=moved
     )

@@ -69,7 +69,7 @@ def record(
 ) -> tuple[Progress, Steps]:
     """Run to the goal in at most `capacity` steps, and keep them."""
     task, start = frozen((task, start))
-    return _resume(task, _begin(task, start, wanted), capacity)
+    return resume(task, _begin(task, start, wanted), capacity)
 
 
 def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Steps]:
@@ -79,7 +79,7 @@ def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Step
     times = [np.zeros(1)]
     values: list[np.ndarray] = []
     while True:
-        progress, steps = _resume(task, progress, CAPACITY)
+        progress, steps = resume(task, progress, CAPACITY)
         number = max(int(steps.number), not values)
         times.append(np.asarray(steps.t)[1 : number + 1])
         values.append(np.asarray(steps.values)[:number])
@@ -90,7 +90,7 @@ def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Step
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _resume(task: Task, old: Progress, capacity: int) -> tuple[Progress, Steps]:
+def resume(task: Task, old: Progress, capacity: int) -> tuple[Progress, Steps]:
     from smst_jax.manifolds.flow.driver import drive
 
     new, recorded = drive(task, old, capacity, record=True)

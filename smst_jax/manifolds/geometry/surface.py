@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.options import DEFAULT_TOL, Options
-from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, as_scalar, known
 from smst_jax.core.pytree import frozen, is_traced, pytree, select, static
 from smst_jax.manifolds.goal import Goal
-from smst_jax.manifolds.route import _FOLD, _HOPF, find_route
+from smst_jax.manifolds.route import find_route
 from smst_jax.manifolds.slow import SlowManifold, follow_sheet
 from smst_jax.system import Model, Plane, Section, SlowFast
 
@@ -165,7 +164,7 @@ def _stops(shared: tuple[Model, Goal, Array], starts: Array) -> tuple[Array, Arr
 
     def one(start: Array) -> tuple[Array, Array, Array]:
         route = find_route(model, start, goal, 1, hyperbolic=True)
-        ends = _is_end_of_sheet(route.reason)
+        ends = route.meets_edge
         span = route.span * jnp.where(ends, 1 - clearance, 1.0)
         times = route.record[:, 0]
         steps = 1 + ((jnp.diff(times) > 0) & (times[1:] > 0) & (times[1:] < span)).sum()
@@ -173,12 +172,6 @@ def _stops(shared: tuple[Model, Goal, Array], starts: Array) -> tuple[Array, Arr
         return jnp.where(ends, goal.direction * span, 0.0), steps, lost
 
     return jax.vmap(one)(starts)
-
-
-def _is_end_of_sheet(reason: Reason) -> Array:
-    happened = jnp.concatenate([group.happened for group in reason.groups])
-    is_end = [text in (_FOLD, _HOPF) for group in reason.groups for text in group.messages]
-    return happened.any() & jnp.array(is_end)[jnp.argmax(happened)]
 
 
 @jax.jit(static_argnames="throw")

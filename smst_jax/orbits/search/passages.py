@@ -111,7 +111,7 @@ class Ride:
 
     @classmethod
     def start(cls, model: Model, state: np.ndarray, goal: Goal) -> Self | None:
-        found = route.search(model, state, goal, np.True_, route.MIN_STEPS)
+        found = route.search(model, state, goal, np.True_, route.ANY_ROOM, route.MIN_STEPS)
         t, states, velocities = found.steps_taken()
         return cls(model, t, states, velocities, not found.reason.failed) if len(t) > 1 else None
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from smst_jax.manifolds.flow import radau
 from smst_jax.manifolds.flow.progress import Status, Task, begin
-from smst_jax.manifolds.flow.run import _resume as resume
+from smst_jax.manifolds.flow.run import resume
 from smst_jax.manifolds.goal import Goal
 from smst_jax.orbits.search.paths import NODES, Path
 from smst_jax.system import Model
