@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation import scheme, sliding
-from smst_jax.collocation.curve import Curve, mix
+from smst_jax.collocation.curve import Curve, dense_values, mix
 from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import factorise
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
@@ -84,32 +84,32 @@ def attempt(
     An orbit's first linearisation is that of `origin`, the problem that its guess solves.
     """
     size, time_rounding = guess.curve.values.shape[-1], problem.time_rounding()
-    is_cap = (layout.depth == 1)[:, None, None]
+    mesh, is_cap = guess.curve.mesh, (layout.depth == 1)[:, None, None]
 
     def solve(state: tuple[Array, Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
-        mesh, start, notes = state
+        widths, start, notes = state
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
         settings: dict[str, Any] = {
             "tolerance": jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
             "max_steps": jnp.where(wanted, MAX_STEPS if time_rounding is None else _ORBIT_STEPS, 0),
         }
         if time_rounding is None:
-            linearise = functools.partial(_linearise, equations, None)
-            root = newton(equations.residual, linearise, start, notes, **settings)
+            linearise = functools.partial(_linearise, equations, False)
+            root, growth = newton(equations.residual, linearise, start, notes, **settings), None
         else:
-            limit = jnp.where(use_reference, time_rounding, jnp.inf)
-            root, mesh = _newton_sliding(equations, origin, limit, start, notes, settings)
+            equations = dataclasses.replace(equations, widths=widths)
+            root, growth = _newton_sliding(equations, origin, start, notes, settings)
+            widths += growth
         stages, free = layout.unpack(root.value, size)
-        curve = Curve(mesh, jnp.where(is_cap, stages, Curve.through(layout, mesh, stages).values))
-        return (mesh, layout.pack(curve.values, free), root.notes), (root, curve)
+        values = jnp.where(is_cap, stages, dense_values(layout, widths, stages))
+        return (widths, layout.pack(values, free), root.notes), (root, values, growth)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
-    state = guess.curve.mesh, start, _first_notes(problem, layout, size, len(guess.free))
-    (_, _, notes), (roots, curves) = jax.lax.scan(solve, state, jnp.array([False, True]))
+    state = jnp.diff(mesh), start, _first_notes(problem, layout, size, len(guess.free))
+    (_, _, notes), (roots, both, growths) = jax.lax.scan(solve, state, jnp.array([False, True]))
 
-    mesh, values = curves.mesh[0], curves.values[0]
-    _, free = layout.unpack(roots.value[0], size)
+    values, free = both[0], layout.unpack(roots.value[0], size)[1]
     better, better_free = layout.unpack(roots.value[1], size)
     differences = (better - values) / notes.scale[:size]
     across = differences[:, -1:] - differences[:, :1]
@@ -119,6 +119,14 @@ def attempt(
     if time_rounding is None:
         # Both schemes share the rounding of the boundary values, so their difference misses it.
         noise += ULP / 2 * notes.responses @ notes.boundary_rounding
+    else:
+        # The reference's mesh slides too, and how far is the error in time.
+        shifts = jnp.pad(jnp.cumsum(growths, axis=1), ((0, 0), (1, 0)))
+        mesh += shifts[0]
+        lateness = shifts[1] + mesh * (problem.pace(better_free) / problem.pace(free) - 1)
+        lateness = jnp.maximum(jnp.abs(lateness) - time_rounding, 0.0)
+        speeds = (jnp.ptp(values, axis=1) / notes.scale[:size]).max(axis=1) / jnp.diff(mesh)
+        everything = jnp.append(everything, jnp.maximum(lateness[:-1], lateness[1:]) * speeds)
     error = jnp.maximum(_SAFETY * jnp.abs(everything).max(), noise)
     return Attempt(
         unknowns=roots.value[0],
@@ -143,18 +151,18 @@ def attempt(
 def _newton_sliding(
     equations: Equations,
     origin: Problem,
-    limit: Array,
     start: Array,
     notes: _Notes,
     settings: dict[str, Any],
 ) -> tuple[Root, Array]:
-    """Newton's method with the logarithms of the widths' changes as further unknowns."""
-    count, mesh = len(start), equations.mesh
+    """Newton's method with the logarithms of the widths' changes as further unknowns. It also
+    gives how much each width has grown."""
+    count = len(start)
 
     def linearise(x: Array, old: _Notes) -> Linearisation:
         problem = select(old.is_blank, origin, equations.problem)
         current = sliding.stretched(dataclasses.replace(equations, problem=problem), x[count:])
-        return _linearise(current, limit, x[:count], old)
+        return _linearise(current, True, x[:count], old)
 
     root = newton(
         lambda x: sliding.stretched(equations, x[count:]).residual(x[:count]),
@@ -163,12 +171,12 @@ def _newton_sliding(
         notes,
         **settings,
     )
-    shifts = jnp.pad(jnp.cumsum(equations.widths * jnp.expm1(root.value[count:])), (1, 0))
-    return root._replace(value=root.value[:count]), jnp.where(root.converged, mesh + shifts, mesh)
+    growth = jnp.where(root.converged, equations.widths * jnp.expm1(root.value[count:]), 0.0)
+    return root._replace(value=root.value[:count]), growth
 
 
 def _linearise(
-    equations: Equations, slide_limit: Array | None, unknowns: Array, previous: _Notes
+    equations: Equations, slides: bool, unknowns: Array, previous: _Notes
 ) -> Linearisation:
     layout, size = equations.layout, equations.dimension
     blocks = equations.blocks(unknowns)
@@ -188,10 +196,10 @@ def _linearise(
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
         is_blank=jnp.zeros((), bool),
     )
-    if slide_limit is None:
+    if not slides:
         return Linearisation(factors.solve, weights, notes)
     weights = jnp.pad(weights, (0, layout.total), constant_values=sliding.STIFFNESS**0.5)
-    return Linearisation(sliding.solver(equations, blocks, factors, slide_limit), weights, notes)
+    return Linearisation(sliding.solver(equations, blocks, factors), weights, notes)
 
 
 def _first_notes(problem: Problem, layout: Layout, size: int, free: int) -> _Notes:

@@ -27,23 +27,6 @@ class Curve:
         times = node_times(mesh, scheme.lobatto_nodes(count))
         return cls(mesh, jax.vmap(jax.vmap(function))(times))
 
-    @classmethod
-    def through(cls, layout: Layout, mesh: Array, stages: Array) -> Self:
-        """The curve of degree s through a solution's values at the s nodes of the working scheme.
-
-        The collocation polynomial takes its last coefficient from the field, whose rounding error
-        grows like 1/eps. Here it comes from the nearest node of each neighbour in the same segment.
-        """
-        count = stages.shape[1] - 1
-        nodes, targets = scheme.lobatto_nodes(count), scheme.lobatto_nodes(count + 1)
-        node_polynomial = (targets[:, None] - nodes).prod(axis=-1)
-        changes = stages - stages[:, :1]
-        through_nodes = mix(scheme.padded(scheme.interpolation(count, targets)), changes)
-        top = _top_coefficient(layout, mesh, stages, np.abs(node_polynomial).max())
-        values = stages[:, :1] + through_nodes + node_polynomial[:, None] * top[:, None]
-        is_last = (np.arange(count + 1) == count)[:, None]
-        return cls(mesh, jnp.where(is_last, stages, values))
-
     @property
     def points(self) -> Array:
         """The values at the mesh points."""
@@ -88,12 +71,29 @@ def locate(mesh: Array, t: Array) -> tuple[Array, Array]:
     return interval, (t - mesh[interval]) / jnp.where(width > 0, width, 1.0)
 
 
-def _top_coefficient(layout: Layout, mesh: Array, stages: Array, size: float) -> Array:
+def dense_values(layout: Layout, widths: Array, stages: Array) -> Array:
+    """The values of the curve of degree s through a solution at the working scheme's s nodes.
+
+    The collocation polynomial takes its last coefficient from the field, whose rounding error
+    grows like 1/eps. Here it comes from the nearest node of each neighbour in the same segment.
+    """
+    count = stages.shape[1] - 1
+    nodes, targets = scheme.lobatto_nodes(count), scheme.lobatto_nodes(count + 1)
+    node_polynomial = (targets[:, None] - nodes).prod(axis=-1)
+    changes = stages - stages[:, :1]
+    through_nodes = mix(scheme.padded(scheme.interpolation(count, targets)), changes)
+    top = _top_coefficient(layout, widths, stages, np.abs(node_polynomial).max())
+    values = stages[:, :1] + through_nodes + node_polynomial[:, None] * top[:, None]
+    is_last = (np.arange(count + 1) == count)[:, None]
+    return jnp.where(is_last, stages, values)
+
+
+def _top_coefficient(layout: Layout, widths: Array, stages: Array, size: float) -> Array:
     """The divided difference over an interval's nodes and one more, averaged over both sides."""
     count = stages.shape[1] - 1
     nodes = scheme.lobatto_nodes(count)
     barycentric = 1 / (nodes[:, None] - nodes + np.eye(count)).prod(axis=-1)
-    widths = jnp.pad(mesh[1:] - mesh[:-1], 1)
+    widths = jnp.pad(widths, 1)
     neighbours = jnp.where(layout.at_segment_end, 0.0, jnp.stack([widths[:-2], widths[2:]]))
     ratios = neighbours / jnp.maximum(widths[1:-1], 1e-300)
     gaps = nodes[1] * jnp.clip(ratios, 1e-30, 1e6)[..., None]

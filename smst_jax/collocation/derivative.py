@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from smst_jax.collocation.curve import Curve
+from smst_jax.collocation.curve import Curve, dense_values
 from smst_jax.collocation.engine import Solution
 from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import factorise
@@ -63,7 +63,7 @@ def _root_jvp(primals: tuple[Problem, Solution], tangents: tuple[Any, Any]) -> t
         transpose_solve=lambda _, rhs: jax.vjp(factors.solve, rhs)[1](rhs)[0],
     )
     stages, free = layout.unpack(change, size)
-    return outputs, (change, Curve.through(layout, mesh, stages).values, free)
+    return outputs, (change, dense_values(layout, equations.widths, stages), free)
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)

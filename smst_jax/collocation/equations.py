@@ -33,13 +33,14 @@ class Blocks:
 
 @pytree
 class Equations:
-    """A problem, discretised. Each interval has its own `nodes` and `matrices`."""
+    """A problem, discretised. Each interval has its own `scheme.Tableau`."""
 
     problem: Problem
     mesh: Array
     widths: Array
     nodes: Array
     matrices: Array
+    slopes: Array
     layout: Layout = static()
     dimension: int = static()
 
@@ -57,7 +58,8 @@ class Equations:
         higher = use_reference & (layout.depth < 1)
         nodes = jnp.where(higher[:, None], reference.nodes, working.nodes)
         matrices = jnp.where(higher[:, None, None], reference.matrix, working.matrix)
-        return cls(problem, mesh, mesh[1:] - mesh[:-1], nodes, matrices, layout, dimension)
+        slopes = jnp.where(higher[:, None], reference.slope, working.slope)
+        return cls(problem, mesh, mesh[1:] - mesh[:-1], nodes, matrices, slopes, layout, dimension)
 
     def residual(self, unknowns: Array) -> Array:
         """The collocation equations interval by interval, then the boundary conditions."""

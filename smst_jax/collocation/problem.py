@@ -118,6 +118,10 @@ class Problem(abc.ABC):
         that so does not count as error. None for a problem whose times are given."""
         return None
 
+    def pace(self, free: Array) -> Array:
+        """An orbit's time per unit of the mesh's."""
+        return jnp.ones(())
+
     def probes(self, layout: Layout) -> Probes:
         """By default, the states at the two ends of the core."""
         ends = np.eye(layout.slots)[[0, -1]]

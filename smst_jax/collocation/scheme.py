@@ -40,12 +40,18 @@ def _integration(count: int) -> np.ndarray:
     return matrix
 
 
+def _first_slope(count: int) -> np.ndarray:
+    return np.asarray(legendre.legval(-1.0, legendre.legder(to_legendre(count), scl=2)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Tableau:
     """Nodes, and the matrix `a` without its first row, which is zero."""
 
     nodes: np.ndarray
     matrix: np.ndarray
+    #: Weights on the values that give the slope at 0.
+    slope: np.ndarray
 
 
 def padded(weights: np.ndarray) -> np.ndarray:
@@ -53,16 +59,12 @@ def padded(weights: np.ndarray) -> np.ndarray:
     return np.insert(weights, 1, 0.0, axis=-1)
 
 
-def first_slope(stages: int) -> np.ndarray:
-    """Weights on the slots of `working` that give the slope at 0."""
-    slopes = legendre.legval(-1.0, legendre.legder(to_legendre(stages), scl=2))
-    return padded(np.asarray(slopes))
-
-
 @functools.cache
 def reference(stages: int) -> Tableau:
     """The scheme with one more stage, against which the error is estimated."""
-    return Tableau(lobatto_nodes(stages + 1), _integration(stages + 1)[1:])
+    return Tableau(
+        lobatto_nodes(stages + 1), _integration(stages + 1)[1:], _first_slope(stages + 1)
+    )
 
 
 @functools.cache
@@ -71,4 +73,6 @@ def working(stages: int) -> Tableau:
 
     That gives it the shape of `reference`, so that one compiled Newton solver serves both.
     """
-    return Tableau(padded(lobatto_nodes(stages)), padded(_integration(stages)))
+    return Tableau(
+        padded(lobatto_nodes(stages)), padded(_integration(stages)), padded(_first_slope(stages))
+    )

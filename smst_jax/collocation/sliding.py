@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation import scheme
 from smst_jax.collocation.equations import Blocks, Equations
 from smst_jax.collocation.linear import Factors
 from smst_jax.core.inputs import Array
@@ -31,15 +30,13 @@ def stretched(equations: Equations, logarithms: Array) -> Equations:
     return dataclasses.replace(equations, widths=equations.widths * jnp.exp(logarithms))
 
 
-def solver(
-    equations: Equations, blocks: Blocks, factors: Factors, limit: Array
-) -> Callable[[Array], Array]:
-    """From a residual to the changes of the unknowns, then of the widths' logarithms. No mesh
-    point moves by more than `limit`, and the two ends stay."""
+def solver(equations: Equations, blocks: Blocks, factors: Factors) -> Callable[[Array], Array]:
+    """From a residual to the changes of the unknowns, then of the widths' logarithms. The two
+    ends of the mesh stay."""
     layout, size, widths = equations.layout, equations.dimension, equations.widths
     scale = factors.scale[:size]
     changes = blocks.stages - blocks.stages[:, :1]
-    velocity = scheme.first_slope(layout.stages) @ changes / (widths[:, None] * scale)
+    velocity = (equations.slopes[..., None] * changes).sum(axis=1) / (widths[:, None] * scale)
     by_width = -widths[:, None, None] * (equations.matrices @ blocks.rates)
 
     moves = np.arange(layout.total) > 0
@@ -57,7 +54,7 @@ def solver(
             at_points = layout.unpack(change, size)[0][:, 0] / scale
             pull = ((shifts[:, None] * velocity - at_points) * velocity).sum(axis=1) * moves
             shifts = jax.lax.linalg.tridiagonal_solve(below, diagonal, above, pull[:, None])[:, 0]
-            return jnp.clip(shifts, -limit, limit), change, stretch
+            return shifts, change, stretch
 
         start: tuple[Array, ...] = jnp.zeros_like(widths), residual, widths
         return jnp.concatenate(jax.lax.fori_loop(0, _PASSES + 1, refit, start)[1:])

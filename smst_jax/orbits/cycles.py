@@ -108,6 +108,9 @@ class _Cycle(Problem):
         away = offset(self.model.with_values(self.free, free[1:]), first)
         return jnp.append(conditions, self.departure.toward @ away - self.departure.distance)
 
+    def pace(self, free: Array) -> Array:
+        return free[0]
+
     def time_rounding(self) -> Array:
         return TIME_ROUNDING * self.length
 

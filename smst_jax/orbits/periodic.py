@@ -52,7 +52,7 @@ def periodic_orbit(
             return solve_cycle(Setting(model), sketch, options, throw=throw)
         path = _as_path(frozen(sketch))
         if (period := recurrence.one_period(path)) is not None:
-            return solve_cycle(Setting(model), period.sketch(options), options, throw=throw)
+            return _once_round(model, period.sketch(options), options, throw)
         start = path.values[-1, -1]
     else:
         state = as_state(guess, model.names, "guess")
@@ -66,7 +66,20 @@ def periodic_orbit(
         return solve_cycle(
             Setting(model), failure.path.sketch(options), options, throw=False, refusal=refusal
         )
-    return solve_cycle(Setting(model), sketch, options, throw=throw)
+    return _once_round(model, sketch, options, throw)
+
+
+def _once_round(model: Model, sketch: Sketch, options: Options, throw: bool) -> PeriodicOrbit:
+    """Solve, and again if the orbit turns out to be a shorter one gone round several times."""
+    orbit = solve_cycle(Setting(model), sketch, options, throw=throw)
+    if not orbit.success:
+        return orbit
+    shorter = recurrence.shortened(
+        _as_path(frozen(Sketch.of_result(orbit))), float(frozen(orbit.error))
+    )
+    if shorter is None:
+        return orbit
+    return solve_cycle(Setting(model), shorter.sketch(options), options, throw=throw)
 
 
 def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:

@@ -132,3 +132,12 @@ def one_period(path: Path) -> Path | None:
         if loop.gap <= max(10 * best, 1e-4) and (whole > 3 * _NEAR or loop.gap < 3 * _NEAR):
             return loop.path
     return path if whole < 0.2 else None
+
+
+def shortened(orbit: Path, error: float) -> Path | None:
+    """The least period of a closed path, accurate to `error`, if it goes round more than once."""
+    rounds = np.arange(len(orbit.values) // 2, 1, -1)
+    size = np.abs(orbit.values).max(axis=(0, 1))
+    gaps = np.abs(orbit(orbit.t[-1] / rounds) - orbit.values[0, 0])
+    closes = (gaps <= _SAME * np.ptp(orbit.values, axis=(0, 1)) + 3 * error * size).all(axis=1)
+    return orbit.between(0.0, orbit.t[-1] / rounds[np.argmax(closes)]) if closes.any() else None

@@ -127,9 +127,10 @@ class Search:
         while self._queue and not self.is_spent:
             key, _, split = heapq.heappop(self._queue)
             a, b = (self._track(split.family, end) for end in (split.low, split.high))
+            self.steps += 1
             if a is None or b is None:
                 continue
-            length, have_parted = _compare(a, b)
+            length, have_parted = _compare(a, b, key - split.family.lead)
             if split.family.lead + length > key + 1e-9:
                 self._push(split, length)
             elif have_parted:
@@ -161,16 +162,18 @@ class Search:
         return family.tracks[value]
 
 
-def _compare(a: Track, b: Track) -> tuple[float, bool]:
+def _compare(a: Track, b: Track, known: float) -> tuple[float, bool]:
     """The arclength up to which two tracks are known to stay together, and whether they part there.
 
-    A point is compared with a stretch of the other track, since their arclengths drift apart.
+    They are together up to `known`. A point is compared with a stretch of the other track,
+    since their arclengths drift apart.
     """
     lengths = [len(track.points) for track in (a, b)]
     going = [
         int(0.95 * n) - 3 for n, track in zip(lengths, (a, b), strict=True) if not track.has_ended
     ]
-    index = np.arange(max(min(going, default=max(lengths)), 0))
+    count = max(min(going, default=max(lengths)), 0)
+    index = np.arange(round(known / _SPACING), count)
 
     def at(track: Track, index: np.ndarray) -> np.ndarray:
         return track.points[np.clip(index, 0, len(track.points) - 1)]
@@ -178,7 +181,7 @@ def _compare(a: Track, b: Track) -> tuple[float, bool]:
     suspects = index[np.abs(at(a, index) - at(b, index)).max(axis=1) > APART]
     for first in range(0, len(suspects), 32):
         some = suspects[first : first + 32]
-        reach = 3 + int(0.05 * some[0])
+        reach = 3 + min(int(0.05 * some[0]), 30)
         window = some[:, None] + np.arange(-reach, reach + 1)
         gaps = [
             np.abs(at(x, some)[:, None] - at(y, window)).max(axis=2).min(axis=1)
@@ -186,4 +189,4 @@ def _compare(a: Track, b: Track) -> tuple[float, bool]:
         ]
         if (parted := np.maximum(*gaps) > APART).any():
             return float(some[np.argmax(parted)] * _SPACING), True
-    return len(index) * _SPACING, False
+    return count * _SPACING, False
