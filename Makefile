@@ -14,8 +14,9 @@ demo: $(INSTALLED)
 	$(BIN)/smst-jax demo --out "$(OUT)"
 
 # Tests of one file share compiled programs, so each file stays in one worker.
+# Idle BLAS threads spin, and would starve the other workers.
 test: $(INSTALLED)
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

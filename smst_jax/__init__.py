@@ -1,13 +1,34 @@
 """Differentiable slow manifolds of slow-fast ODEs. Importing it turns on JAX's 64-bit floats."""
 
+import importlib
+from types import ModuleType
+
 import jax
 
 from smst_jax import models
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
-from smst_jax.manifolds.flow import *  # noqa: F403
-from smst_jax.manifolds.geometry import *  # noqa: F403
+from smst_jax.manifolds.flow import (
+    bracketing_test,
+    expansion,
+    fibres,
+    integrate,
+    intersection,
+    return_map,
+    stable_manifold,
+    unstable_manifold,
+)
+from smst_jax.manifolds.geometry import (
+    critical_manifold,
+    desingularised_field,
+    fast_fold,
+    fast_hopf,
+    folded_singularity,
+    maximal_canards,
+    slow_field,
+    slow_surface,
+)
 from smst_jax.manifolds.slow import slow_flow, slow_manifold
 from smst_jax.manifolds.smst import smst_trajectory
 from smst_jax.orbits.canard import canard_orbit
@@ -25,13 +46,36 @@ __all__ = [
     "SlowFast",
     "SolveError",
     "Trajectory",
+    "bracketing_test",
     "canard_orbit",
+    "critical_manifold",
+    "desingularised_field",
     "equilibrium",
+    "expansion",
+    "fast_fold",
+    "fast_hopf",
+    "fibres",
+    "folded_singularity",
     "homoclinic_orbit",
+    "integrate",
+    "intersection",
+    "maximal_canards",
     "models",
     "periodic_orbit",
+    "return_map",
+    "slow_field",
     "slow_flow",
     "slow_manifold",
+    "slow_surface",
     "smst_trajectory",
     "solve_bvp",
+    "stable_manifold",
+    "unstable_manifold",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`smst.plot` and `smst.paper` load matplotlib, so they are imported on first use."""
+    if name in ("plot", "paper"):
+        return importlib.import_module(f"smst_jax.{name}")
+    raise AttributeError(f"module 'smst_jax' has no attribute {name!r}")

@@ -9,6 +9,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from smst_jax.collocation.curve import Curve, dense_values
@@ -51,19 +52,29 @@ def _root_jvp(primals: tuple[Problem, Solution], tangents: tuple[Any, Any]) -> t
 
     def residual_at(varied: dict[int, Array]) -> Array:
         changed = structure.unflatten(varied.get(at, leaf) for at, leaf in enumerate(leaves))
-        return dataclasses.replace(equations, problem=changed).residual(unknowns)
+        return _balanced(dataclasses.replace(equations, problem=changed), unknowns)
 
     _, push = jax.jvp(residual_at, ({at: leaves[at] for at in changes},), (changes,))
     fixed = frozen(equations)
     factors = factorise(fixed, fixed.blocks(frozen(unknowns)), solution.attempt.scale)
     change = jax.lax.custom_linear_solve(
-        lambda direction: jax.jvp(equations.residual, (unknowns,), (direction,))[1],
+        lambda direction: jax.jvp(lambda u: _balanced(equations, u), (unknowns,), (direction,))[1],
         -push,
         solve=lambda _, rhs: factors.solve(rhs),
         transpose_solve=lambda _, rhs: jax.vjp(factors.solve, rhs)[1](rhs)[0],
     )
     stages, free = layout.unpack(change, size)
     return outputs, (change, dense_values(layout, equations.widths, stages), free)
+
+
+def _balanced(equations: Equations, unknowns: Array) -> Array:
+    """The residual, with the same value but the derivatives of its balanced form."""
+    residual, balance = equations.residual(unknowns), equations.problem.balance()
+    if balance is None:
+        return residual
+    layout = equations.layout
+    factors = jnp.append(jnp.tile(balance[0], layout.total * layout.stages), balance[1])
+    return residual * (factors / frozen(factors))
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)

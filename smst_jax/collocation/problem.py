@@ -118,6 +118,14 @@ class Problem(abc.ABC):
         that so does not count as error. None for a problem whose times are given."""
         return None
 
+    def balance(self) -> tuple[Array, Array] | None:
+        """Factors, for each variable's equations and for each condition, that clear them of 1/eps.
+
+        The root does not depend on them, but the derivative of rounding noise over eps would be
+        that noise over eps².
+        """
+        return None
+
     def pace(self, free: Array) -> Array:
         """An orbit's time per unit of the mesh's."""
         return jnp.ones(())

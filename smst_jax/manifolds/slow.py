@@ -203,6 +203,11 @@ class _OnSheet(Problem):
         pace = self.goal.direction * jnp.where(in_core, free[0], 1.0)
         return pace * jnp.where(is_fast, self.stiffening, 1.0) * self.model.field(z)
 
+    def balance(self) -> tuple[Array, Array]:
+        is_fast = np.arange(len(self.start) + 1) < self.model.fast_count
+        factors = jnp.where(is_fast, self.model.params.unpack()["eps"], 1.0)
+        return factors[:-1], factors
+
     def probes(self, layout: Layout) -> Probes:
         return self.caps.probes(layout)
 

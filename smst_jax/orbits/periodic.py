@@ -17,7 +17,7 @@ from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
 #: Solves that a search may waste on near returns that lead to no stable orbit.
-_MAX_TRIALS = 8
+_MAX_TRIALS = 6
 
 
 def periodic_orbit(

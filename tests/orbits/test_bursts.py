@@ -127,8 +127,8 @@ def test_a_canard_under_grad_and_as_a_guess_under_vmap():
 
 def test_the_multipliers_of_an_unstable_canard():
     orbit, current = canard(0.0063, side=-1, depart=[-0.1, 0.06, 0.02]), 0.02
-    for _ in range(4):
-        current += (orbit.period - 1.51558) / 15
+    for _ in range(8):
+        current += float(orbit.period - 1.51558) / 13
         orbit = smst.canard_orbit(SYSTEM, orbit.params, guess=orbit, depart=[-0.1, 0.06, current])
     assert orbit.min("I") == pytest.approx(0.0123, abs=1e-4)
     np.testing.assert_allclose(orbit.log_multipliers.real, [77.45, -433.68], atol=0.02)
@@ -143,7 +143,7 @@ def test_the_multipliers_of_an_unstable_canard():
 )
 def test_the_coexisting_bursts(count, w, current, period):
     params = {"eps": 0.00412234944, "k": -0.24}
-    orbit = smst.periodic_orbit(SYSTEM, params, [-0.25, w, current], tol=1e-5)
+    orbit = smst.periodic_orbit(SYSTEM, params, [-0.25, w, current], tol=1e-6)
     assert spikes(orbit) == count
     assert orbit.period == pytest.approx(period, abs=1e-6)
     assert orbit.log_multipliers[0].real < 0
@@ -154,7 +154,7 @@ def test_the_coexisting_bursts(count, w, current, period):
     [
         ({"depart": [-0.4, 0, 0.05]}, smst.SolveError, "has 0 unstable fast directions"),
         ({"depart": [-0.1, 0, 0.2]}, smst.SolveError, "No point of the critical manifold"),
-        ({"params": {"eps": 0.0125, "k": -0.22}}, smst.SolveError, "No canard was found for eps"),
+        ({"params": {"eps": 0.009, "k": -0.22}}, smst.SolveError, "No canard was found for eps"),
         ({"toward": [0, 0]}, ValueError, "nonzero vector of the fast variables v, w"),
         ({"free": "gain"}, ValueError, "params has only"),
         ({"along": "v"}, ValueError, "The variables are I"),

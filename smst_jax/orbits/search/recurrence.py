@@ -1,5 +1,6 @@
 """One least period of the cycle on which a trajectory settles."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,10 +28,18 @@ class Loop(NamedTuple):
     def has_closed(self) -> bool:
         return self.gap < _SAME
 
+    def improves_on(self, earlier: list["Loop"]) -> bool:
+        """Whether it continues an earlier loop, more nearly closed. In chaos that is rare."""
+        period = self.path.t[-1]
+        return any(
+            abs(old.path.t[-1] / period - 1) < _NEAR and old.gap > self.gap for old in earlier
+        )
+
 
 def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
     """Ever later candidates for the attracting cycle, shortest first. It ends in `NotFound`."""
     shot, goal = Shot(model, start), 150
+    earlier_loops: list[Loop] = []
     while True:
         while shot.tried < goal and not shot.has_ended:
             shot.extend()
@@ -52,12 +61,13 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
         if shot.has_ended or at_rest:
             raise NotFound(_settles(path, model), path)
 
-        found = [loop for loop in loops(path, _NEAR) if loop.has_closed or goal > _PATIENCE]
+        found = list(itertools.islice(loops(path, _NEAR), 8))
         # A closed loop after a near one may be a doubled cycle, or the same one twice.
-        if found and (
-            goal > _PATIENCE or found[0].path.t[-1] == next(loops(path, _NEAR)).path.t[-1]
-        ):
-            yield from found[:4]
+        if goal > _PATIENCE or (found and found[0].has_closed):
+            yield from (
+                loop for loop in found if loop.has_closed or loop.improves_on(earlier_loops)
+            )
+        earlier_loops = found
         if goal >= MAX_STEPS:
             earlier = np.ptp(
                 path.values[len(path.values) // 4 : len(path.values) // 2], axis=(0, 1)
