@@ -64,7 +64,7 @@ def node_times(mesh: Array, nodes: Array | np.ndarray) -> Array:
 def locate(mesh: Array, t: Array) -> tuple[Array, Array]:
     """The interval that holds `t`, and how far through it `t` lies."""
     # A binary search is a loop, which takes longer to compile than a short mesh takes to scan.
-    method = "compare_all" if len(mesh) <= 300 else "scan"
+    method = "compare_all" if len(mesh) <= 100 else "scan"
     after = jnp.searchsorted(frozen(mesh), frozen(t), side="right", method=method)
     interval = jnp.clip(after - 1, 0, len(mesh) - 2)
     width = mesh[interval + 1] - mesh[interval]

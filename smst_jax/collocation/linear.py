@@ -117,7 +117,8 @@ def _condense(equations: Equations, blocks: Blocks, scale: Array) -> tuple[Array
     integrals = matrices * jnp.swapaxes(by_state, 2, 3)[:, order, :, None]
     rows, inner = (slots - 1) * size, (slots - 2) * size
     states = (weights[:, None, None, None] * (identity - integrals)).reshape(intervals, -1, rows)
-    free = -weights[:, None, None] * jnp.einsum("nij,njkp->npik", equations.matrices, by_free)
+    pushes = equations.matrices[:, None, :, :, None] * jnp.moveaxis(by_free, 3, 1)[:, :, None]
+    free = -weights[:, None, None] * pushes.sum(axis=3)
     defects = jnp.tile(weights / scale[:size], slots - 1)[:, None] * np.eye(rows)
     columns = [states, free.reshape(intervals, len(scale) - size, rows), defects]
 
@@ -142,15 +143,14 @@ def _eliminate_mesh_points(relations: Array, size: int) -> tuple[Array, Array, A
 
     def step(so_far: Array, relation: Array) -> tuple[Array, Any]:
         current = jnp.concatenate([so_far[:, -size:], relation[:, :size]])
-        q, r = jnp.linalg.qr(current, mode="complete")
-        rest = jnp.concatenate(
-            [jnp.where(is_last, 0.0, so_far), jnp.where(is_first, 0.0, relation)]
-        )
-        rotated = q.T @ jnp.concatenate([rest, np.eye(2 * size)], axis=1)
-        return rotated[size:, : -2 * size], (rotated, r[:size])
+        rest = [jnp.where(is_last, 0.0, so_far), jnp.where(is_first, 0.0, relation)]
+        # As in step 1, the other columns are carried along, and the rotation is never formed.
+        upper = jnp.linalg.qr(jnp.hstack([current, jnp.vstack(rest), np.eye(2 * size)]), mode="r")
+        return upper[size:, size : -2 * size], upper
 
     first_is_current = np.hstack([-np.eye(size), np.zeros((size, count)), np.eye(size)])
-    left_over, (rotated, triangles) = jax.lax.scan(step, jnp.asarray(first_is_current), relations)
+    left_over, upper = jax.lax.scan(step, jnp.asarray(first_is_current), relations)
+    triangles, rotated = upper[:, :size, :size], upper[..., size:]
     solved = jax.lax.linalg.triangular_solve(triangles, rotated[:, :size], left_side=True)
     sweep = jnp.concatenate([solved, rotated[:, size:]], axis=1)[..., -2 * size :]
     return sweep, solved[..., : -2 * size], left_over

@@ -15,7 +15,7 @@ from smst_jax.core.inputs import Array
 MAX_STEPS = 50
 _MIN_DAMPING = 1e-6
 #: Old factors are kept while each correction shrinks by this ratio.
-_FAST_CONTRACTION = 0.05
+_FAST_CONTRACTION = 0.12
 #: A full Newton step this small that brings no progress is rounding noise.
 _NOISE = 1e-7
 

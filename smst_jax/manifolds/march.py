@@ -23,13 +23,13 @@ from smst_jax.manifolds.sheet import Local, local
 from smst_jax.manifolds.spectrum import time_scales
 from smst_jax.system import Model
 
-TOLERANCE = 3e-5
+TOLERANCE = 1e-4
 MAX_MARGIN_STEPS = 12
 #: The slowest fast mode decays by exp(-REACH) over a whole margin, its cap included.
 REACH = 34.0
 #: The drift is the relative change of the fast time scale within one fast time; it diverges at a
 #: fold. A margin may pass through the larger drift, but ends where it was last below the smaller.
-_MAX_DRIFT, _CALM_DRIFT = 0.6, 0.12
+_MAX_DRIFT, _CALM_DRIFT = 0.45, 0.12
 #: A weak focus is treated as if it were damped this well. Its cap makes up for it.
 _MIN_DAMPING = 0.3
 
@@ -168,6 +168,8 @@ def march(
         margin_goes_on &= (margin_steps < MAX_MARGIN_STEPS) & (
             good | (proposal > 0.3 * old.growing)
         )
+        # Too much drift, after a step that was already past calm, is a fold: look no further.
+        margin_goes_on &= ~(state.arrived & (drift > _MAX_DRIFT) & (state.end.rows < state.rows))
         margin_goes_on &= point.t - jnp.where(arrives, point.t, state.arrival) < 0.99 * room
         run_goes_on = (rows < capacity) & (good | (proposal > 1e-11 * old.t))
         run_goes_on &= point.peak.max() < 1e100

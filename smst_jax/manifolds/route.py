@@ -161,7 +161,7 @@ def _diagnose(
     is_fold = (run.obstacle == Obstacle.FOLD) | (end.slowest > 100 * end.fastest_so_far)
     escapes = jnp.abs(end.z).max() > 1e6 * (jnp.abs(start).max() + jnp.abs(goal.plane.value))
     escapes &= jnp.abs(end.z).max() > 1e3
-    at_rest = (jnp.abs(end.local.velocity) * end.smooth <= 100 * TOLERANCE * end.peak).all()
+    at_rest = (jnp.abs(end.local.velocity) * end.smooth <= 30 * TOLERANCE * end.peak).all()
     more = "" if capacity == MAX_STEPS else " If it only needs longer, use more intervals."
     checks = [
         (~found, _NO_SHEET),

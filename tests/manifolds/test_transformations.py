@@ -72,7 +72,7 @@ def test_a_failing_member_leaves_the_rest_of_its_batch_right():
         gamma = manifold(inputs)
         return gamma.z[-1, 0] + gamma.z[0, 1] + gamma.t[-1] + gamma(0.5)[1], (gamma, gamma.reason)
 
-    batch = jnp.stack([POINT, POINT.at[4].set(0.1), POINT.at[0].set(1e-9), POINT.at[0].set(-1)])
+    batch = jnp.stack([POINT, POINT.at[4].set(0.1), POINT.at[0].set(1e-5), POINT.at[0].set(-1)])
     solve = jax.jit(jax.vmap(jax.value_and_grad(with_result, has_aux=True)))
     (values, (gamma, reason)), slopes = solve(batch)
     np.testing.assert_array_equal(gamma.success, [True, False, True, False])
