@@ -13,12 +13,22 @@ from smst_jax.paper.morris_lecar import (
     morris_lecar_sections,
     morris_lecar_unstable_manifold,
 )
+from smst_jax.paper.orbits import (
+    fitzhugh_nagumo_fast_wave,
+    fitzhugh_nagumo_slow_waves,
+    morris_lecar_canard,
+    morris_lecar_coexisting_bursts,
+)
 from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
 
 __all__ = [
     "boundary_conditions",
+    "fitzhugh_nagumo_fast_wave",
     "fitzhugh_nagumo_intersection",
+    "fitzhugh_nagumo_slow_waves",
     "morris_lecar_bracketing",
+    "morris_lecar_canard",
+    "morris_lecar_coexisting_bursts",
     "morris_lecar_contraction",
     "morris_lecar_manifolds",
     "morris_lecar_return_map",

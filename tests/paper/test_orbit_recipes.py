@@ -1,0 +1,40 @@
+import matplotlib.pyplot as plt
+import pytest
+
+from smst_jax import paper
+
+
+@pytest.mark.parametrize(
+    ("recipe", "measure", "expected", "tolerance"),
+    [
+        (
+            paper.morris_lecar_coexisting_bursts,
+            lambda found: [found[name].period for name in ("2 spikes", "3 spikes")],
+            [0.65814464, 0.73959155],
+            1e-6,
+        ),
+        (
+            paper.morris_lecar_canard,
+            lambda found: found["orbit"].params["eps"],
+            0.006368206307889,
+            1e-11,
+        ),
+        (
+            paper.fitzhugh_nagumo_fast_wave,
+            lambda found: found["orbit"].params["s"],
+            1.246286468286029,
+            1e-11,
+        ),
+        (
+            paper.fitzhugh_nagumo_slow_waves,
+            lambda found: [wave.params["s"] for wave in found.values()],
+            [0.294946291754262, 0.294946258274865],
+            1e-11,
+        ),
+    ],
+)
+def test_orbit_recipes(recipe, measure, expected, tolerance):
+    figure, results = recipe()
+    assert all(ax.lines and ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
+    plt.close(figure)
+    assert measure(results) == pytest.approx(expected, abs=tolerance)
