@@ -27,9 +27,9 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(frozen(tree)))
 
 
-def is_staged(tree: Any) -> bool:
+def is_staged(*trees: Any) -> bool:
     """Like `is_traced`, but also true under `jit` for constants, whose results are traced."""
-    return is_traced((tree, _zero()))
+    return is_traced((trees, _zero()))
 
 
 @jax.jit

@@ -146,7 +146,7 @@ def follow_sheet(
         )
         return _Trial(route.span, caps, route.unstable, route.reason, margins, solution)
 
-    last = _with_shorter_margins(trial, is_staged((inputs, options)))
+    last = _with_shorter_margins(trial, is_staged(inputs, options))
     problem = _OnSheet(model, start, goal, last.span, last.caps, stiffening)
     reason = last.reason + _reason(frozen(problem), last.solution)
     reason.raise_if_known(throw)

@@ -48,7 +48,7 @@ def periodic_orbit(
         if isinstance(guess, PeriodicOrbit):
             earlier = Setting(guess._setting.model)
             return solve_cycle(Setting(model), sketch, options, throw=throw, earlier=earlier)
-        if is_staged((model, sketch)):
+        if is_staged(model, sketch):
             return solve_cycle(Setting(model), sketch, options, throw=throw)
         path = _as_path(frozen(sketch))
         if (period := recurrence.one_period(path)) is not None:

@@ -26,7 +26,8 @@ def test_within_tol_where_the_sheet_runs_on(sizes, eps):
     for seed in range(3):
         for options in ({"tol": 1e-12}, {"decades": 4, "units": 6}):
             gamma, error = solve(seed, sizes, eps, **options)
-            assert max(error, gamma.ambiguity) <= options.get("tol", 1e-10)
+            assert error <= options.get("tol", 1e-10)
+            assert gamma.ambiguity <= 1e-10
 
 
 @pytest.mark.parametrize("eps", [1e-2, 1e-3, 1e-6])

@@ -11,9 +11,9 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Named, Reason, Result
 from smst_jax.core.inputs import Array, ArrayLike, as_floats, as_scalar
-from smst_jax.core.pytree import frozen, pytree, static
+from smst_jax.core.pytree import frozen, is_staged, pytree, static
 from smst_jax.manifolds.flow.along import Along
-from smst_jax.manifolds.flow.initial import flow_each, is_staged
+from smst_jax.manifolds.flow.initial import flow_each
 from smst_jax.manifolds.flow.progress import Task
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.sheet import local

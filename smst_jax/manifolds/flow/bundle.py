@@ -21,9 +21,8 @@ from smst_jax.collocation.curve import locate
 from smst_jax.collocation.newton import Linearisation, newton
 from smst_jax.collocation.scheme import lobatto_nodes
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import frozen
+from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.manifolds.flow.along import Along
-from smst_jax.manifolds.flow.initial import is_staged
 from smst_jax.manifolds.flow.radau import apply
 from smst_jax.manifolds.spectrum import Spectrum, spectrum, time_scales
 

@@ -14,9 +14,8 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, Result, spoil
 from smst_jax.core.inputs import Array, as_positive
-from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
 from smst_jax.manifolds.flow.along import Along
-from smst_jax.manifolds.flow.initial import is_staged
 from smst_jax.manifolds.flow.radau import apply
 from smst_jax.system import SlowFast
 

@@ -11,7 +11,7 @@ from smst_jax.collocation.scheme import lobatto_nodes
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count
-from smst_jax.core.pytree import frozen, is_traced
+from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.manifolds.flow import radau
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
 from smst_jax.manifolds.flow.run import (
@@ -136,16 +136,6 @@ def steps_of_each(task: Task, starts: Array, max_steps: int | None) -> tuple[Pro
 
 def as_max_steps(max_steps: int | None) -> int | None:
     return None if max_steps is None else as_count(max_steps, "max_steps", 1, STEP_LIMIT)
-
-
-def is_staged(*values: Any) -> bool:
-    """Whether a run from these values would be traced. Under `jit`, even one from constants is."""
-    return is_traced((values, _zero()))
-
-
-@jax.jit
-def _zero() -> Array:
-    return jnp.zeros(())
 
 
 def _padded(steps: Steps, least: int) -> Steps:

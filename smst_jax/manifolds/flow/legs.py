@@ -10,11 +10,11 @@ import numpy as np
 from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.core.failure import spoil
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import frozen
+from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.manifolds.flow import bundle
 from smst_jax.manifolds.flow.along import Along
 from smst_jax.manifolds.flow.families import Family, Launch
-from smst_jax.manifolds.flow.initial import arrival, is_staged
+from smst_jax.manifolds.flow.initial import arrival
 from smst_jax.manifolds.flow.progress import Task
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.slow import follow_sheet

@@ -13,9 +13,9 @@ from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, as_names, as_positive, known
 from smst_jax.core.parameters import Parameters
-from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
 from smst_jax.manifolds.flow.families import Family
-from smst_jax.manifolds.flow.initial import flow, is_staged
+from smst_jax.manifolds.flow.initial import flow
 from smst_jax.manifolds.flow.legs import Leg, Shot, movable
 from smst_jax.manifolds.flow.nearest import nearest_members, nearest_points
 from smst_jax.manifolds.flow.run import MIN_TOL

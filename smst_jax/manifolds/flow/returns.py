@@ -9,8 +9,8 @@ import numpy as np
 
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count, known
-from smst_jax.core.pytree import frozen, is_traced, pytree, static
-from smst_jax.manifolds.flow.initial import arrival, as_max_steps, is_staged
+from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
+from smst_jax.manifolds.flow.initial import arrival, as_max_steps
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
 from smst_jax.manifolds.flow.run import DEFAULT_TOL, as_tolerance, reason_of
 from smst_jax.manifolds.flow.scan import MAX_JUMPS, Bracket, Scanner, find_jumps
