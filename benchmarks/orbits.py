@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from scipy.integrate import ode
 
 import smst_jax as smst
@@ -36,8 +37,8 @@ def _bisect(is_above, low, high):
 
 
 def _run(field, start, tolerance, stop):
-    """DOP853 through `scipy.integrate.ode`, whose loop is compiled: of scipy's methods it is the
-    fastest at this accuracy. It gives the state at the first step where `stop` holds."""
+    """DOP853 through `scipy.integrate.ode`, whose loop is compiled, unlike `solve_ivp`'s. It
+    gives the state at the first step where `stop` holds."""
     solver = ode(field).set_integrator(
         "dop853", rtol=tolerance, atol=1e-3 * tolerance, nsteps=10**5
     )
@@ -80,8 +81,9 @@ def scipy_wave(eps=1e-3):
             x1, x2, y = z.tolist()
             return x2, (s * x2 - x1 * (x1 - 0.1) * (1 - x1) + y) / 5, eps * (x1 - y) / s
 
-        rate = (s + math.sqrt(s * s + 2)) / 10
-        start = [1e-6, 1e-6 * rate, 1e-6 * eps / (s * rate)]
+        rates, vectors = np.linalg.eig([[0, 1, 0], [0.02, s / 5, 0.2], [eps / s, 0, -eps / s]])
+        unstable = vectors[:, np.argmax(rates.real)].real
+        start = 1e-7 * unstable / unstable[0]
         return _run(field, start, 1e-11, lambda z: z[0] > 1.05 or z[1] < -0.02)[0] > 1.05
 
     return _bisect(escapes_right, *SPEED_BRACKET)
@@ -109,7 +111,7 @@ def _compare(what, program, solver, free, nearby, exact, peer):
 def run():
     _compare("canard", CANARD, smst.canard_orbit, "eps", {"k": -0.2202}, CANARD_EPS, scipy_canard)
     _compare("wave", WAVE, smst.homoclinic_orbit, "s", {"eps": 1.01e-3}, WAVE_SPEED, scipy_wave)
-    baseline, *times = process_times(CANARD + "solve()", WAVE + "solve()", rounds=2)
+    baseline, *times = process_times(CANARD + "solve()", WAVE + "solve()", rounds=1)
     for what, time in zip(("canard", "wave"), times, strict=True):
         detail = f"{duration(time)} against {duration(baseline)}"
         report(f"new process over bare JAX, {what}", time / baseline, detail, at_most=20)
