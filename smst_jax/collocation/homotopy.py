@@ -19,6 +19,7 @@ from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import frozen, is_traced, select, zeros_like_result
+from smst_jax.core.tracing import with_functions_of
 
 _MAX_STEPS, _MIN_STRIDE = 40, 1 / 300
 #: A step counts if its error is below this: the mesh need only carry the orbit to the next.
@@ -46,6 +47,7 @@ def follow(
     It returns the problem, which carries the derivatives of `new`, its solution, and the share of
     the way that was made. Where that is below 1, the solution is not one for `new`.
     """
+    old = with_functions_of(old, new)
     ends = frozen((old if _are_alike(old, new) else new, new))
     fixed = dataclasses.replace(options, intervals=layout.intervals)
 

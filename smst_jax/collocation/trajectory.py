@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation import queries
+from smst_jax.collocation import queries, scheme
 from smst_jax.collocation.curve import Curve
+from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, SolveError, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_floats, index_of, known
+from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, index_of, known
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Plane, Section
 
 
@@ -100,6 +102,41 @@ class Trajectory(Result):
     def max(self, name: str | int) -> Array:
         """The greatest value of a variable on the curve, between mesh points too."""
         return self._each(_extreme, index_of(name, self.names), 1.0)
+
+    def to_dict(self, *, points: int | None = None) -> Columns:
+        """The columns `t` and each variable, which `pandas.DataFrame` takes.
+
+        There is one row for each mesh point. Those are too few for a smooth plot, so `points` cuts
+        every interval into equal parts, enough for at least that many rows.
+        """
+        count = 1 if points is None else as_count(points, "points", 2, 10_000_000)
+        if is_traced(self):
+            raise TypeError("to_dict needs concrete values. Return the result from jit first.")
+        t, z = self._sampled(count)
+        return table(t.shape[:-1], {"t": t}, by_name(z, self.names))
+
+    def _sampled(self, points: int, least_parts: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Concrete times and states, with each interval cut into equal parts."""
+        t, values = np.asarray(frozen(self.t)), np.asarray(frozen(self._values))
+        # A padded mesh has empty intervals, which must not count.
+        used = max(1, (np.diff(t) != 0).sum(axis=-1).max())
+        fractions = np.linspace(0, 1, 1 + max(least_parts, -(-points // used)))[:-1]
+        states = scheme.interpolation(values.shape[-2], fractions) @ values
+        states[..., 0, :] = values[..., 0, :]
+        times = t[..., :-1, None] + np.diff(t)[..., None] * fractions
+        states = states.reshape(*t.shape[:-1], -1, values.shape[-1])
+        return (
+            np.concatenate([times.reshape(states.shape[:-1]), t[..., -1:]], axis=-1),
+            np.concatenate([states, values[..., -1:, -1, :]], axis=-2),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        t, z = np.asarray(self.t), np.asarray(self.z)
+        return {
+            "time": f"{t[0]:.6g} to {t[-1]:.6g}, in {len(t) - 1} intervals",
+            "start": display.state(z[0], self.names),
+            "end": display.state(z[-1], self.names),
+        }
 
     def _first_crossing(self, section: Section) -> tuple[Array, Array]:
         plane = Plane.of(section, self.names)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.core import display
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Tabular
 
 
 class SolveError(RuntimeError):
@@ -104,7 +106,7 @@ class Reason:
 
 
 @pytree
-class Result:
+class Result(Tabular):
     """What every solver's result can say about its success."""
 
     _reason: Reason
@@ -126,6 +128,29 @@ class Result:
         """Raise `SolveError` if the solve, or any member of its batch, failed."""
         self._reason.check()
         return self
+
+    def _facts(self) -> dict[str, str]:
+        """The rows of the summary of one successful result, but for its parameters and error."""
+        return {}
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self):
+            return None
+        this, failed = frozen(self), ~np.asarray(self.success)
+        facts = {"variables": ", ".join(this.names)} if hasattr(this, "names") else {}
+        if failed.ndim:
+            facts["batch"] = f"shape {failed.shape}, {failed.sum()} failed"
+        elif (params := getattr(this, "params", None)) is not None:
+            facts["parameters"] = display.assignments(params)
+        if failed.any():
+            facts["first failure" if failed.ndim else "failed"] = np.ravel(this.reason)[
+                failed.argmax()
+            ]
+        elif not failed.ndim:
+            facts |= this._facts()
+        if hasattr(this, "error") and not failed.all():
+            facts["error"] = f"{np.max(np.asarray(this.error)[~failed]):.1e}"
+        return display.card(type(self).__name__, facts)
 
 
 T = TypeVar("T")

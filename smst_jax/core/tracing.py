@@ -7,7 +7,7 @@ changed in a notebook is never stale, and derivatives reach the values that a fu
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from smst_jax.core.inputs import Array, require_float64
 from smst_jax.core.mappings import make_room
 from smst_jax.core.pytree import pytree, static
+
+T = TypeVar("T")
 
 
 class Program:
@@ -53,6 +55,32 @@ class Traced:
 
     def __call__(self, *args: Any) -> Array:
         return _evaluate(self.program, self.captured, jax.tree.leaves(args))
+
+
+@pytree
+class Absent:
+    """What a loaded result holds in place of a `Traced` function: files hold no code."""
+
+    size: int = static()
+
+    def __call__(self, *args: Any) -> Array:
+        raise ValueError(
+            "This result was loaded from a file, which does not hold the model's functions, and "
+            "this call needs them. Solve again with the system, giving the result as the guess."
+        )
+
+
+def with_functions_of(tree: T, donor: Any) -> T:
+    """`tree` with each `Absent` function taken from `donor`, if that is a pytree like it."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Traced | Absent)
+
+    (own, form), (theirs, their_form) = (jax.tree.flatten(x, is_function) for x in (tree, donor))
+    if form != their_form:  # type: ignore[operator]
+        return tree
+    pairs = zip(own, theirs, strict=True)
+    return jax.tree.unflatten(form, [new if isinstance(old, Absent) else old for old, new in pairs])
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -46,6 +46,11 @@ class SlowManifold(Trajectory):
     def _summary(self) -> list[str]:
         return [*super()._summary(), f"ambiguity {float(frozen(self.ambiguity)):.1e}"]
 
+    def _facts(self) -> dict[str, str]:
+        count = int(self.unstable_dimension)
+        kind = f"{count} unstable fast direction{'s' * (count > 1)}" if count else "attracting"
+        return super()._facts() | {"stability": kind, "ambiguity": f"{self.ambiguity:.1e}"}
+
 
 @pytree
 class SlowFlow(Trajectory):

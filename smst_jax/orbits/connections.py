@@ -18,6 +18,7 @@ from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Problem
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.pytree import frozen, pytree, static
@@ -56,6 +57,13 @@ class HomoclinicOrbit(Trajectory):
     def _summary(self) -> list[str]:
         name = self._setting.free[0]
         return [f"{name} = {frozen(self.params[name]):.15g}", *super()._summary()]
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "solved for": self._setting.free[0],
+            "equilibrium": display.state(self.equilibrium, self.names),
+            "time": super()._facts()["time"],
+        }
 
 
 class _Saddle(NamedTuple):

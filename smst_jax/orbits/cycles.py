@@ -1,5 +1,6 @@
 """The boundary value problem of a periodic orbit, and its result. A canard adds one condition."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Problem
 from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.failure import Reason, spoil
+from smst_jax.core import display
+from smst_jax.core.failure import Reason, SolveError, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_floats
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.orbits import floquet
@@ -53,6 +55,8 @@ class PeriodicOrbit(Trajectory):
 
     period: Array
     _setting: "Setting"
+    #: `log_multipliers`, where they are known already, as in a loaded orbit.
+    _log_multipliers: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def log_multipliers(self) -> Array:
@@ -61,6 +65,8 @@ class PeriodicOrbit(Trajectory):
         The orbit is stable if all real parts are negative; an imaginary part of π is a negative
         multiplier. They are computed on each request.
         """
+        if self._log_multipliers is not None:
+            return self._log_multipliers
         compute: Any = floquet.log_multipliers
         for _ in range(self.t.ndim - 1):
             compute = jax.vmap(compute)
@@ -74,6 +80,18 @@ class PeriodicOrbit(Trajectory):
     def _summary(self) -> list[str]:
         solved = [f"{name} = {frozen(self.params[name]):.15g}" for name in self._setting.free]
         return [*solved, f"period {frozen(self.period):.12g}", *super()._summary()[1:]]
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"solved for": self._setting.free[0]} if self._setting.free else {}
+        facts["period"] = f"{self.period:.12g}, in {len(self.t) - 1} intervals"
+        try:
+            logs = self.log_multipliers
+        except (SolveError, ValueError) as error:  # Too costly, or missing from a file.
+            return facts | {"stability": f"unknown. {error}"}
+        return facts | {
+            "stability": display.stability(logs),
+            "log multipliers": display.numbers(logs),
+        }
 
 
 @jax.jit

@@ -12,9 +12,11 @@ from smst_jax.collocation.dense import inverse
 from smst_jax.collocation.newton import Linearisation, newton
 from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.collocation.scaling import FLOOR
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_positive
 from smst_jax.core.pytree import frozen, is_traced, pytree
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Model, SlowFast, as_state
 
 
@@ -44,6 +46,17 @@ class Equilibrium(Result):
     def eigenvalues(self) -> Array:
         """The Jacobian's eigenvalues in slow time, largest real part first."""
         return _eigenvalues(self._jacobian)
+
+    def to_dict(self) -> Columns:
+        """One row: each variable, and `error`."""
+        return table(self.z.shape[:-1], {}, by_name(self.z, self.names), {"error": self.error})
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "state": display.state(self.z, self.names),
+            "stability": display.stability(self.eigenvalues),
+            "eigenvalues": display.numbers(self.eigenvalues),
+        }
 
     def __repr__(self) -> str:
         if not hasattr(self.z, "shape") or is_traced(self) or self.z.ndim > 1:

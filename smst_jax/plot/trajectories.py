@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from smst_jax.collocation import scheme
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.inputs import as_names, index_of
 from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
@@ -53,14 +52,8 @@ def sampled(trajectory: Trajectory, points: int = _POINTS) -> tuple[np.ndarray, 
     t, values = concrete(trajectory.t), concrete(trajectory._values)
     if t.ndim == 1 and not np.isfinite(values).any():
         raise ValueError(f"The trajectory failed, and holds no curve: {trajectory.reason}")
-    intervals, nodes, size = values.shape[-3:]
-    t, values = t.reshape(-1, intervals + 1), values.reshape(-1, intervals, nodes, size)
-    # A padded mesh has empty intervals, which must not count.
-    used = max(1, (np.diff(t) != 0).sum(axis=1).max())
-    fractions = np.linspace(0, 1, 1 + max(4, -(-points // used)))[:-1]
-    states = (scheme.interpolation(nodes, fractions) @ values).reshape(len(t), -1, size)
-    times = (t[:, :-1, None] + np.diff(t)[..., None] * fractions).reshape(len(t), -1)
-    return np.hstack([times, t[:, -1:]]), np.hstack([states, values[:, -1:, -1]])
+    times, states = trajectory._sampled(points, least_parts=4)
+    return times.reshape(-1, times.shape[-1]), states.reshape(-1, *states.shape[-2:])
 
 
 def joined(curves: np.ndarray) -> np.ndarray:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result
 from smst_jax.core.inputs import Array, ArrayLike, as_floats, as_scalar
 from smst_jax.core.pytree import frozen, is_staged, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.along import Along
 from smst_jax.manifolds.flow.initial import flow_each
 from smst_jax.manifolds.flow.progress import Task
@@ -47,6 +49,15 @@ class Bracketing(Result):
     z: Array
     distances: Array
     names: tuple[str, ...] = static()
+
+    def to_dict(self) -> Columns:
+        """One row: each variable, `distance`, `unstable` and `stable`."""
+        after = {name: getattr(self, name) for name in ("distance", "unstable", "stable")}
+        return table((), {}, by_name(self.z, self.names), after)
+
+    def _facts(self) -> dict[str, str]:
+        passed = f"{self.distance:.3g} (unstable {self.unstable:.3g}, stable {self.stable:.3g})"
+        return {"point": display.state(self.z, self.names), "passes down to": passed}
 
     def __repr__(self) -> str:
         if not self.success:

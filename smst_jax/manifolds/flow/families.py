@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, as_positive, known
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Columns
 from smst_jax.manifolds.flow import bundle
 from smst_jax.manifolds.flow.along import Along
 from smst_jax.manifolds.flow.initial import as_max_steps, flow_each
@@ -96,6 +98,15 @@ class Family(Result):
 
     def __len__(self) -> int:
         return self._shape[0] * self._shape[1]
+
+    def to_dict(self, *, points: int | None = None) -> Columns:
+        """The members' trajectories, one below the other, as in `Trajectory.to_dict`."""
+        return self.trajectories.to_dict(points=points)
+
+    def _facts(self) -> dict[str, str]:
+        members = f"{np.sum(self.reached)} of {len(self)} reach the goal"
+        params = display.assignments(self._launch.along.model.params.unpack())
+        return {"parameters": params, "manifold": self.kind, "trajectories": members}
 
     def __repr__(self) -> str:
         if not hasattr(self.t, "shape") or is_traced(self):

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
 from smst_jax.core.inputs import Array, as_positive
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.along import Along
 from smst_jax.manifolds.flow.radau import apply
 from smst_jax.system import SlowFast
@@ -42,6 +44,14 @@ class Expansion(Result):
     logs: Array
     error: Array
     names: tuple[str, ...] = static()
+
+    def to_dict(self) -> Columns:
+        """A row for each time: `t`, `log0`, `log1`, ..."""
+        names = [f"log{k}" for k in range(self.logs.shape[-1])]
+        return table(self.t.shape[:-1], {"t": self.t}, by_name(self.logs, names))
+
+    def _facts(self) -> dict[str, str]:
+        return {"logarithms of the stretches": display.numbers(np.asarray(self.logs)[-1])}
 
     def __repr__(self) -> str:
         if not hasattr(self.t, "shape") or is_traced(self) or self.t.ndim > 1:

@@ -10,10 +10,12 @@ import numpy as np
 
 from smst_jax.collocation.newton import Linearisation, Root, newton
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, as_names, as_positive, known
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.families import Family
 from smst_jax.manifolds.flow.initial import flow
 from smst_jax.manifolds.flow.legs import Leg, Shot, movable
@@ -46,6 +48,15 @@ class Intersection(Result):
     def params(self) -> Any:
         """The parameters, with the solved values of those that were free."""
         return self._params.unpack()
+
+    def to_dict(self) -> Columns:
+        """One row: each variable, and `error`."""
+        states = by_name(self.z, self.stable.names)
+        return table(self.z.shape[:-1], {}, states, {"error": self.error})
+
+    def _facts(self) -> dict[str, str]:
+        solved = {"solved for": ", ".join(self.free)} if self.free else {}
+        return solved | {"point": display.state(self.z, self.stable.names)}
 
     def __repr__(self) -> str:
         if not hasattr(self.z, "shape") or is_traced(self) or self.z.ndim > 1:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count, known
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.initial import arrival, as_max_steps
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
 from smst_jax.manifolds.flow.run import DEFAULT_TOL, as_tolerance, reason_of
@@ -45,6 +47,16 @@ class ReturnMap(Result):
     error: Array
     names: tuple[str, ...] = static()
     _counts_spikes: bool = static()
+
+    def to_dict(self) -> Columns:
+        """A row for each point: its variables, the same `on return`, `t` and `spikes`."""
+        after = by_name(self.end, self.names, "{} on return") | {"t": self.t, "spikes": self.spikes}
+        return table(self.t.shape[:-1], {}, by_name(self.start, self.names), after)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"points": str(len(self.t)), "jumps": str(len(self.jumps))}
+        spikes = {"spikes": display.numbers(np.unique(self.spikes))}
+        return facts | spikes if self._counts_spikes else facts
 
     def __repr__(self) -> str:
         if not hasattr(self.t, "shape") or is_traced(self) or self.t.ndim > 1:

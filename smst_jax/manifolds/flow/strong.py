@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, known
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow import bundle
 from smst_jax.manifolds.flow.along import Along
 from smst_jax.system import SlowFast
@@ -35,6 +37,18 @@ class Fibres(Result):
     unstable: Array
     error: Array
     names: tuple[str, ...] = static()
+
+    def to_dict(self) -> Columns:
+        """A row for each time: `t`, the state, and columns such as `unstable0 v`."""
+        vectors: Columns = {}
+        for kind, frames in (("stable", self.stable), ("unstable", self.unstable)):
+            for k in range(frames.shape[-1]):
+                vectors |= by_name(frames[..., k], self.names, f"{kind}{k} {{}}")
+        return table(np.shape(self.success), {"t": self.t}, by_name(self.z, self.names), vectors)
+
+    def _facts(self) -> dict[str, str]:
+        counts = f"{self.stable.shape[-1]} stable, {self.unstable.shape[-1]} unstable"
+        return {"directions": counts, "times": display.numbers(self.t)}
 
     def __repr__(self) -> str:
         if not hasattr(self.t, "shape") or is_traced(self):

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.pytree import frozen, is_traced, pytree
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.passage import (
     STATE,
 )
@@ -52,6 +54,19 @@ class Canards(Result):
 
     def __getitem__(self, index: int) -> Trajectory:
         return self._trajectories[index]
+
+    def to_dict(self) -> Columns:
+        """A row for each canard: its number, and the point where it crosses the section."""
+        states = by_name(self.points, self.node.names)
+        return table(self.points.shape[:-2], {"canard": np.arange(len(self))}, states)
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "parameters": display.assignments(self[0].params),
+            "folded singularity": self.node._summary(),
+            "secondary canards": f"{len(self) - 1} found, {int(self.predicted)} predicted",
+            "ambiguity": f"{self.ambiguity:.1e}",
+        }
 
     def __repr__(self) -> str:
         if not hasattr(self.points, "shape") or is_traced(self):

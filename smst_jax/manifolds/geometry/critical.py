@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.options import DEFAULT_TOL
+from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, index_of
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.box import Box, Terrain, scattered
 from smst_jax.manifolds.geometry.mosaic import Mosaic, survey
 from smst_jax.manifolds.geometry.points import (
@@ -72,6 +74,26 @@ class CriticalManifold(Result):
     hopf_points: Any
     folded_singularities: tuple[FoldedSingularity, ...]
     names: tuple[str, ...] = static()
+
+    def to_dict(self) -> Columns:
+        """A row for each point of each sheet: `sheet`, the variables, and `stability`."""
+        sizes = [len(sheet.z) for sheet in self.sheets]
+        z = np.vstack([np.zeros((0, len(self.names))), *(sheet.z for sheet in self.sheets)])
+        before = {"sheet": np.repeat(np.arange(len(sizes)), sizes)}
+        after = {"stability": np.repeat([sheet.stability for sheet in self.sheets], sizes)}
+        return table((), before, by_name(z, self.names), after)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"sheets": ", ".join(sheet.stability for sheet in self.sheets)}
+        for kind, found in (("fold", self.folds), ("Hopf point", self.hopf_points)):
+            if isinstance(found, tuple):
+                facts[f"curves of {kind}s"] = str(len(found))
+            else:
+                for number, z in enumerate(np.asarray(found), 1):
+                    facts[f"{kind} {number}"] = display.state(z, self.names)
+        for number, point in enumerate(self.folded_singularities, 1):
+            facts[f"folded singularity {number}"] = point._summary()
+        return facts
 
     def __repr__(self) -> str:
         unit = "curve" if isinstance(self.folds, tuple) else "point"

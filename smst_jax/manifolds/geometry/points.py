@@ -11,6 +11,7 @@ from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_positive, index_of
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.fields import Border, Parts, desingularised
 from smst_jax.manifolds.geometry.roots import Root, find_root
 from smst_jax.system import Model, SlowFast, as_state
@@ -38,6 +39,13 @@ class SpecialPoint(Result):
     def _summary(self) -> str:
         return f"{Named(frozen(self.z), self.names):.8g}"
 
+    def to_dict(self) -> Columns:
+        """One row: each variable, and `error`."""
+        return table(self.z.shape[:-1], {}, by_name(self.z, self.names), {"error": self.error})
+
+    def _facts(self) -> dict[str, str]:
+        return {"point": self._summary()}
+
     def __repr__(self) -> str:
         if not hasattr(self.z, "shape") or is_traced(self):
             text = "traced"
@@ -58,6 +66,9 @@ class FastHopf(SpecialPoint):
     """A Hopf point of the fast subsystem, where `∂fast/∂x` has the eigenvalues `±i frequency`."""
 
     frequency: Array
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"frequency": f"{self.frequency:.10g}"}
 
 
 @pytree
