@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation import scheme, sliding
+from smst_jax.collocation import scheme, steering
 from smst_jax.collocation.curve import Curve, dense_values, mix
 from smst_jax.collocation.equations import Equations
-from smst_jax.collocation.linear import factorise
+from smst_jax.collocation.linear import Factors, factorise
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.scaling import own_rates, scales
+from smst_jax.collocation.steering import Border
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, select
 
@@ -31,6 +32,17 @@ class Guess:
     free: Array
 
 
+class Directions(NamedTuple):
+    """What a factorisation with a border shows. Vectors hold the reference's unknowns, then for an
+    orbit the log widths."""
+
+    #: Along the curve of solutions, with a positive product with the border.
+    tangent: Array
+    #: Near a branch point: along the other curve, but normal to the border.
+    kernel: Array
+    ends_responses: Array
+
+
 class _Notes(NamedTuple):
     """What a factorisation shows about the problem."""
 
@@ -42,6 +54,7 @@ class _Notes(NamedTuple):
     fastest_rates: Array
     finite: Array
     is_blank: Array
+    directions: Directions | None
 
 
 @pytree
@@ -71,42 +84,52 @@ class Attempt:
     #: The change across the interval of the error at the mesh points.
     jumps: Array
     fastest_rates: Array
+    directions: Directions | None
 
 
 @jax.jit
 def attempt(
-    problem: Problem, origin: Problem, layout: Layout, guess: Guess, tol: Array, wanted: Array
+    problem: Problem,
+    origin: Problem,
+    layout: Layout,
+    guess: Guess,
+    tol: Array,
+    wanted: Array,
+    border: Border | None = None,
 ) -> Attempt:
     """Solve on the guess's mesh, then take one Newton step of the scheme with one more stage.
 
     That step estimates the error of the whole curve, between the nodes too, and includes how the
     problem carries errors from one place to another. If `wanted` is false, return the guess.
     An orbit's first linearisation is that of `origin`, the problem that its guess solves.
+    A `border` stands in for the last condition of a problem with a free number to spare.
     """
     size, time_rounding = guess.curve.values.shape[-1], problem.time_rounding()
     mesh, is_cap = guess.curve.mesh, (layout.depth == 1)[:, None, None]
+    max_steps: Any = MAX_STEPS if time_rounding is None else _ORBIT_STEPS
+    max_steps = max_steps if border is None else border.max_steps
 
     def solve(state: tuple[Array, Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
         widths, start, notes = state
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
         settings: dict[str, Any] = {
             "tolerance": jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
-            "max_steps": jnp.where(wanted, MAX_STEPS if time_rounding is None else _ORBIT_STEPS, 0),
+            "max_steps": wanted * jnp.where(use_reference, 1, max_steps),
         }
-        if time_rounding is None:
-            linearise = functools.partial(_linearise, equations, False)
-            root, growth = newton(equations.residual, linearise, start, notes, **settings), None
-        else:
-            equations = dataclasses.replace(equations, widths=widths)
-            root, growth = _newton_sliding(equations, origin, start, notes, settings)
-            widths += growth
+        equations = dataclasses.replace(equations, widths=widths)
+        root, growth = _newton(equations, origin, border, start, notes, settings)
+        widths += growth
         stages, free = layout.unpack(root.value, size)
         values = jnp.where(is_cap, stages, dense_values(layout, widths, stages))
         return (widths, layout.pack(values, free), root.notes), (root, values, growth)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
-    state = jnp.diff(mesh), start, _first_notes(problem, layout, size, len(guess.free))
+    state = (
+        jnp.diff(mesh),
+        start,
+        _first_notes(Equations.of(problem, layout, mesh, size), border, start),
+    )
     (_, _, notes), (roots, both, growths) = jax.lax.scan(solve, state, jnp.array([False, True]))
 
     values, free = both[0], layout.unpack(roots.value[0], size)[1]
@@ -123,8 +146,7 @@ def attempt(
         # The reference's mesh slides too, and how far is the error in time.
         shifts = jnp.pad(jnp.cumsum(growths, axis=1), ((0, 0), (1, 0)))
         mesh += shifts[0]
-        lateness = shifts[1] + mesh * (problem.pace(better_free) / problem.pace(free) - 1)
-        lateness = jnp.maximum(jnp.abs(lateness) - time_rounding, 0.0)
+        lateness = jnp.maximum(jnp.abs(shifts[1]) - time_rounding, 0.0)
         speeds = (jnp.ptp(values, axis=1) / notes.scale[:size]).max(axis=1) / jnp.diff(mesh)
         everything = jnp.append(everything, jnp.maximum(lateness[:-1], lateness[1:]) * speeds)
     error = jnp.maximum(_SAFETY * jnp.abs(everything).max(), noise)
@@ -145,27 +167,32 @@ def attempt(
         local_errors=jnp.abs(differences - trend).max(axis=(1, 2)),
         jumps=jnp.abs(across).max(axis=(1, 2)),
         fastest_rates=notes.fastest_rates,
+        directions=notes.directions,
     )
 
 
-def _newton_sliding(
+def _newton(
     equations: Equations,
     origin: Problem,
+    border: Border | None,
     start: Array,
     notes: _Notes,
     settings: dict[str, Any],
 ) -> tuple[Root, Array]:
-    """Newton's method with the logarithms of the widths' changes as further unknowns. It also
-    gives how much each width has grown."""
+    """Newton's method, and how much each width has grown. For an orbit, the changes of the widths'
+    logarithms are further unknowns."""
+    if equations.problem.time_rounding() is None:
+        fixed = functools.partial(_linearise, equations, False, border)
+        return newton(equations.residual, fixed, start, notes, **settings), 0 * equations.widths
     count = len(start)
 
     def linearise(x: Array, old: _Notes) -> Linearisation:
         problem = select(old.is_blank, origin, equations.problem)
-        current = sliding.stretched(dataclasses.replace(equations, problem=problem), x[count:])
-        return _linearise(current, True, x[:count], old)
+        current = steering.stretched(dataclasses.replace(equations, problem=problem), x[count:])
+        return _linearise(current, True, border, x[:count], old)
 
     root = newton(
-        lambda x: sliding.stretched(equations, x[count:]).residual(x[:count]),
+        lambda x: steering.stretched(equations, x[count:]).residual(x[:count]),
         linearise,
         jnp.pad(start, (0, equations.layout.total)),
         notes,
@@ -176,14 +203,16 @@ def _newton_sliding(
 
 
 def _linearise(
-    equations: Equations, slides: bool, unknowns: Array, previous: _Notes
+    equations: Equations, slides: bool, border: Border | None, unknowns: Array, previous: _Notes
 ) -> Linearisation:
     layout, size = equations.layout, equations.dimension
     blocks = equations.blocks(unknowns)
     scale = scales(equations, blocks, previous.scale)
-    factors = factorise(equations, blocks, scale)
+    extension = steering.extension(equations, blocks, scale, slides, border)
+    factors = factorise(equations, blocks, scale, extension)
     weights = layout.importance[:, None, None] / scale[:size]
     weights = layout.pack(jnp.broadcast_to(weights, blocks.stages.shape), 1 / scale[size:])
+    weights = jnp.pad(weights, (0, slides * layout.total), constant_values=steering.STIFFNESS**0.5)
     terms = factors.boundary * factors.probes.pick(blocks.stages) / scale[:size]
     rates = own_rates(blocks.rates_by_state)
     notes = _Notes(
@@ -195,23 +224,31 @@ def _linearise(
         fastest_rates=rates.max(axis=(1, 2)),
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
         is_blank=jnp.zeros((), bool),
+        directions=None if border is None else _directions(factors, len(weights)),
     )
-    if not slides:
-        return Linearisation(factors.solve, weights, notes)
-    weights = jnp.pad(weights, (0, layout.total), constant_values=sliding.STIFFNESS**0.5)
-    return Linearisation(sliding.solver(equations, blocks, factors), weights, notes)
+    return Linearisation(lambda r: factors.solve(r)[: len(weights)], weights, notes)
 
 
-def _first_notes(problem: Problem, layout: Layout, size: int, free: int) -> _Notes:
-    ones = jnp.ones(size + free)
-    probed = jnp.zeros((len(problem.probes(layout).intervals), size))
+def _directions(factors: Factors, length: int) -> Directions:
+    ends = factors.ends_responses
+    order = np.arange(ends.shape[1])
+    generic = np.where(order < len(factors.boundary), np.cos(1.0 + 2 * order), 0.0)
+    both = jax.vmap(factors.response)(np.stack([1.0 * (order == order[-1]), generic]))
+    return Directions(both[0, :length], both[1, :length], ends)
+
+
+def _first_notes(equations: Equations, border: Border | None, start: Array) -> _Notes:
+    slides = equations.problem.time_rounding() is not None
+    count = equations.dimension + len(equations.layout.unpack(start, equations.dimension)[1])
+    conditions = count if border is None else count - 1 - border.is_closed
+    ones, total = jnp.ones(conditions), equations.layout.total
+    probed = jnp.zeros(
+        (len(equations.problem.probes(equations.layout).intervals), equations.dimension)
+    )
+    vector, columns = jnp.zeros(len(start) + slides * total), count + slides + 1
+    ends = jnp.zeros((columns + equations.dimension + slides + 1, columns))
     return _Notes(
-        ones,
-        ones,
-        ones,
-        ones,
-        probed,
-        jnp.zeros(layout.total),
-        jnp.ones(layout.total, bool),
-        jnp.ones((), bool),
+        *(jnp.ones(count), ones, ones, ones, probed),
+        *(jnp.zeros(total), jnp.ones(total, bool), jnp.ones((), bool)),
+        None if border is None else Directions(vector, vector, ends),
     )

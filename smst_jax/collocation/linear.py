@@ -24,6 +24,19 @@ from smst_jax.core.pytree import pytree, static
 
 
 @pytree
+class Extension:
+    """Further unknowns, the *extras*, at each mesh point, and as many further equations on each
+    interval. A row's columns are scaled: left extras, left state, free, right extras, right state.
+    """
+
+    #: The field's derivative at every slot by the extras at its interval's right.
+    rates_by_extra: Array
+    rows: Array
+    #: Further boundary conditions. For them, left and right are the ends of the mesh.
+    end_rows: Array
+
+
+@pytree
 class Factors:
     """A factorised Jacobian. `solve` is linear, so JAX transposes it for reverse mode."""
 
@@ -38,6 +51,8 @@ class Factors:
     back: Array
     #: Every slot's dependence on the ends.
     basis: Array
+    #: The same for the extras at each interval's right.
+    extra_basis: Array
     boundary: Array
     boundary_sizes: Array
     ends_inverse: Array
@@ -45,46 +60,76 @@ class Factors:
     layout: Layout = static()
 
     def solve(self, residual: Array) -> Array:
+        """The unknowns, then any extras, one kind after the other. Further equations have a
+        residual of zero."""
         intervals, slots, size, _ = self.basis.shape
-        split = intervals * (slots - 1) * size
+        split, extras = intervals * (slots - 1) * size, self.extra_basis.shape[1]
         local = _apply(self.condense, residual[:split].reshape(intervals, -1))
+        width = size + extras
 
         def forward(so_far: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             both = (inputs[0] * jnp.concatenate([so_far, inputs[1]])).sum(axis=-1)
-            return both[size:], both[:size]
+            return both[width:], both[:width]
 
-        left_over, offsets = jax.lax.scan(forward, jnp.zeros(size), (self.sweep, local[:, -size:]))
-        free = jnp.zeros((len(self.scale) - size, 1))
-        stages = _expand(self.back, self.inner, offsets[..., None], jnp.zeros((size, 1)), free)
+        remaining = jnp.pad(local[:, -size:], ((0, 0), (0, extras)))
+        left_over, offsets = jax.lax.scan(forward, jnp.zeros(width), (self.sweep, remaining))
+        last, free = jnp.zeros((width, 1)), jnp.zeros((len(self.scale) - size, 1))
+        stages, extra = _expand(self.back, self.inner, offsets[..., None], last, free, size)
         stages = stages[..., 0] + jnp.pad(
             local[:, :-size].reshape(intervals, slots - 2, size), ((0, 0), (1, 1), (0, 0))
         )
         met = (self.boundary * self.probes.pick(stages)).sum(axis=(1, 2, 3))
         unmet = residual[split:] / self.boundary_sizes - met
-        ends = self.ends_inverse @ jnp.concatenate([left_over, unmet])
+        ends = self.ends_inverse[:, : width + len(unmet)] @ jnp.concatenate([left_over, unmet])
+        return self._assembled(ends, stages, extra[..., 0])
+
+    def response(self, conditions: Array | np.ndarray) -> Array:
+        """`solve` for scaled residuals in the boundary conditions alone, further ones included."""
+        return self._assembled(self.ends_inverse[:, -len(conditions) :] @ conditions, 0.0, 0.0)
+
+    @property
+    def ends_responses(self) -> Array:
+        """How the scaled ends change with each boundary condition, further ones included."""
+        return self.ends_inverse[:, self.basis.shape[2] + self.extra_basis.shape[1] :]
+
+    def _assembled(self, ends: Array, stages: Array | float, extra: Array | float) -> Array:
+        size = self.basis.shape[2]
+        width = size + self.extra_basis.shape[1]
         stages = (stages + self.basis @ ends) * self.scale[:size]
-        return self.layout.pack(stages, ends[size:-size] * self.scale[size:])
+        rest = jnp.append(
+            ends[width:-width] * self.scale[size:], (extra + self.extra_basis @ ends).T
+        )
+        return self.layout.pack(stages, rest)
 
     def responses(self) -> Array:
         """For each boundary condition, the largest scaled change in the core or in a free number
         that a change of unit scaled size in the condition makes."""
-        size = self.basis.shape[2]
-        ends = self.ends_inverse[:, size:]
+        width = self.basis.shape[2] + self.extra_basis.shape[1]
+        ends = self.ends_responses[:, : len(self.boundary)]
         states = self.basis[self.layout.core, :: self.layout.stages].reshape(-1, len(ends))
-        return jnp.abs(jnp.concatenate([states @ ends, ends[size:-size]])).max(axis=0)
+        return jnp.abs(jnp.concatenate([states @ ends, ends[width:-width]])).max(axis=0)
 
 
-def factorise(equations: Equations, blocks: Blocks, scale: Array) -> Factors:
-    size = equations.dimension
-    count = len(scale) - size
-    condense, outer = _condense(equations, blocks, scale)
-    sweep, tops, left_over = _eliminate_mesh_points(outer[:, -size:], size)
+def factorise(
+    equations: Equations, blocks: Blocks, scale: Array, extension: Extension | None = None
+) -> Factors:
+    size, extras = equations.dimension, 0 if extension is None else extension.rows.shape[1]
+    count, width = len(scale) - size, size + extras
+    by_others = blocks.rates_by_free * scale[size:]
+    if extension is not None:
+        by_others = jnp.concatenate([by_others, extension.rates_by_extra], axis=-1)
+    condense, outer = _condense(equations, blocks.rates_by_state, by_others, scale[:size])
+    outer = jnp.pad(outer, ((0, 0), (0, 0), (extras, 0)))
+    relations = outer[:, -size:]
+    if extension is not None:
+        relations = jnp.concatenate([relations, extension.rows], axis=1)
+    sweep, tops, left_over = _eliminate_mesh_points(relations, width)
 
     # Columns of `tops`: the first point, the free numbers, the next point.
-    ends = np.eye(2 * size + count)
-    back, inner = -tops[..., -size:], -outer[:, :-size]
-    offsets = jnp.where(np.arange(len(ends)) < size + count, -tops, 0.0)
-    basis = _expand(back, inner, offsets, ends[-size:], ends[size:-size])
+    ends = np.eye(2 * width + count)
+    back, inner = -tops[..., -width:], -outer[:, :-size]
+    offsets = jnp.where(np.arange(len(ends)) < width + count, -tops, 0.0)
+    basis, extra_basis = _expand(back, inner, offsets, ends[-width:], ends[width:-width], size)
 
     probes = equations.problem.probes(equations.layout)
     by_state = blocks.boundary_by_state * scale[:size]
@@ -92,20 +137,22 @@ def factorise(equations: Equations, blocks: Blocks, scale: Array) -> Factors:
     sizes = jnp.abs(by_state).sum(axis=(1, 2, 3)) + jnp.abs(by_free).sum(axis=1)
     boundary = by_state / sizes[:, None, None, None]
     conditions = jnp.einsum("cpjd,pjde->ce", boundary, probes.pick(basis))
-    conditions += jnp.pad(by_free / sizes[:, None], ((0, 0), (size, size)))
-    ends_inverse = inverse(jnp.concatenate([left_over, conditions]))
+    conditions += jnp.pad(by_free / sizes[:, None], ((0, 0), (width, width)))
+    further = [] if extension is None else [extension.end_rows]
+    ends_inverse = inverse(jnp.concatenate([left_over, conditions, *further]))
     return Factors(
-        scale, condense, inner, sweep, back, basis, boundary, sizes, ends_inverse, probes,
-        equations.layout,
+        scale, condense, inner, sweep, back, basis, extra_basis, boundary, sizes, ends_inverse,
+        probes, equations.layout,
     )  # fmt: skip
 
 
-def _condense(equations: Equations, blocks: Blocks, scale: Array) -> tuple[Array, Array]:
+def _condense(
+    equations: Equations, by_state: Array, by_free: Array, scale: Array
+) -> tuple[Array, Array]:
     """Step 1: the row operations on each interval, and what they make of its other columns."""
-    intervals, slots, size = blocks.stages.shape
-    widths, per_row = equations.widths[:, None, None, None], 1 / scale[:size, None]
-    by_state = widths * per_row * blocks.rates_by_state * scale[:size]
-    by_free = widths * per_row * blocks.rates_by_free * scale[size:]
+    intervals, slots, size = by_state.shape[:3]
+    per_row = equations.widths[:, None, None, None] / scale[:, None]
+    by_state, by_free = per_row * by_state * scale, per_row * by_free
     weights = 1 / (1 + jnp.abs(by_state).max(axis=(1, 3)))
 
     # Built column by column, as LAPACK wants it. Axes: interval, the unknown's slot and variable,
@@ -119,8 +166,8 @@ def _condense(equations: Equations, blocks: Blocks, scale: Array) -> tuple[Array
     states = (weights[:, None, None, None] * (identity - integrals)).reshape(intervals, -1, rows)
     pushes = equations.matrices[:, None, :, :, None] * jnp.moveaxis(by_free, 3, 1)[:, :, None]
     free = -weights[:, None, None] * pushes.sum(axis=3)
-    defects = jnp.tile(weights / scale[:size], slots - 1)[:, None] * np.eye(rows)
-    columns = [states, free.reshape(intervals, len(scale) - size, rows), defects]
+    defects = jnp.tile(weights / scale, slots - 1)[:, None] * np.eye(rows)
+    columns = [states, free.reshape(intervals, by_free.shape[-1], rows), defects]
 
     # Elimination carries the other columns along. Its last d pivots, which may be zero, only mix
     # the remaining equations.
@@ -157,9 +204,9 @@ def _eliminate_mesh_points(relations: Array, size: int) -> tuple[Array, Array, A
 
 
 def _expand(
-    back: Array, inner: Array, offsets: Array, last: Array | np.ndarray, free: Array | np.ndarray
-) -> Array:
-    """Back substitution from the last point to every slot, for several columns at once."""
+    back: Array, inner: Array, offsets: Array, last: Any, free: Any, size: int
+) -> tuple[Array, Array]:
+    """Back substitution from the last point to every slot and extra, for several columns."""
 
     def step(following: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         point = (inputs[0][..., None] * following).sum(axis=1) + inputs[1]
@@ -169,7 +216,8 @@ def _expand(
     right = jnp.concatenate([left[1:], last[None]])
     everywhere = jnp.broadcast_to(free, (len(left), *free.shape))
     middle = inner @ jnp.concatenate([left, everywhere, right], axis=1)
-    return jnp.concatenate([left, middle, right], axis=1).reshape(len(left), -1, *last.shape)
+    slots = jnp.concatenate([left[:, -size:], middle, right[:, -size:]], axis=1)
+    return slots.reshape(len(left), -1, size, last.shape[1]), right[:, :-size]
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -126,9 +126,10 @@ class Problem(abc.ABC):
         """
         return None
 
-    def pace(self, free: Array) -> Array:
-        """An orbit's time per unit of the mesh's."""
-        return jnp.ones(())
+    @property
+    def has_pace(self) -> bool:
+        """Whether the first free number is an orbit's time per unit of the mesh's."""
+        return False
 
     def probes(self, layout: Layout) -> Probes:
         """By default, the states at the two ends of the core."""

@@ -126,8 +126,9 @@ class _Cycle(Problem):
         away = offset(self.model.with_values(self.free, free[1:]), first)
         return jnp.append(conditions, self.departure.toward @ away - self.departure.distance)
 
-    def pace(self, free: Array) -> Array:
-        return free[0]
+    @property
+    def has_pace(self) -> bool:
+        return True
 
     def time_rounding(self) -> Array:
         return TIME_ROUNDING * self.length
@@ -184,7 +185,8 @@ def _reason(problem: _Cycle, solution: engine.Solution) -> Reason:
         "The orbit has collapsed to a point or to a period of zero, so there may be no periodic "
         "orbit near the guess at these parameters. Give a closer guess, or start from a state."
     )
-    collapsed = Reason.of([(last.converged & (shrunk | (last.free[0] < 1e-6)), message)])
+    is_brief = last.curve.mesh[-1] < 1e-6 * problem.length
+    collapsed = Reason.of([(last.converged & (shrunk | is_brief), message)])
     solved = problem.model.with_values(problem.free, last.free[1:])
     return collapsed + solution.reason((0.0, last.free[0])) + solved.invalid()
 
