@@ -35,6 +35,7 @@ from smst_jax.orbits.canard import canard_orbit
 from smst_jax.orbits.equilibria import equilibrium
 from smst_jax.orbits.homoclinic import homoclinic_orbit
 from smst_jax.orbits.periodic import periodic_orbit
+from smst_jax.storage import LoadError, load, save
 from smst_jax.system import Section, SlowFast
 
 jax.config.update("jax_enable_x64", True)
@@ -42,6 +43,7 @@ jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 
 __all__ = [
+    "LoadError",
     "Section",
     "SlowFast",
     "SolveError",
@@ -59,10 +61,12 @@ __all__ = [
     "homoclinic_orbit",
     "integrate",
     "intersection",
+    "load",
     "maximal_canards",
     "models",
     "periodic_orbit",
     "return_map",
+    "save",
     "slow_field",
     "slow_flow",
     "slow_manifold",

@@ -30,6 +30,17 @@ class Named:
 
 
 @pytree
+class _Choice:
+    """One of some finished messages."""
+
+    index: Any
+    texts: tuple[str, ...] = static()
+
+    def __format__(self, spec: str) -> str:
+        return self.texts[int(self.index)]
+
+
+@pytree
 class _Checks:
     happened: Array
     figures: dict[str, Any]
@@ -51,6 +62,12 @@ class Reason:
         """From pairs of a condition and a message, which is a format string over `figures`."""
         happened = jnp.stack([jnp.asarray(condition, dtype=bool) for condition, _ in checks])
         return cls((_Checks(happened, frozen(figures), tuple(text for _, text in checks)),))
+
+    @classmethod
+    def of_texts(cls, texts: tuple[str, ...], index: np.ndarray) -> Self:
+        """From finished messages, of which each member has `texts[index]`; "" is a success."""
+        happened: Any = np.array([bool(text) for text in texts], bool)[index[..., None]]
+        return cls((_Checks(happened, {"text": _Choice(index, texts)}, ("{text}",)),))
 
     def __add__(self, other: "Reason") -> "Reason":
         return Reason(self.groups + other.groups)

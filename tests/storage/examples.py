@@ -1,0 +1,167 @@
+"""One small result of each kind, and the check of what it must hold.
+
+`python -m tests.storage.examples` writes those that `version1/` lacks. A file there stands for the
+files that users have, so it is never written again.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import smst_jax as smst
+from smst_jax import Section, models
+
+FOLDER = Path(__file__).parent / "version1"
+EPS, MU = 0.04, 1 / 4
+LINE, LINE_PARAMS = models.linear(eps=EPS)
+BURSTER, BURSTER_PARAMS = models.morris_lecar(eps=0.005)
+NERVE, NERVE_PARAMS = models.fitzhugh_nagumo(s=1.246286468286029)
+VAN_DER_POL, VAN_DER_POL_PARAMS = models.van_der_pol()
+NODE = smst.SlowFast(
+    lambda x, y, p: y[0] - x**2,
+    lambda x, y, p: [-(1 + p["mu"]) * x[0] - y[1], p["mu"] / 2],
+    fast_names="x",
+    slow_names=("y", "z"),
+)
+NODE_PARAMS = {"eps": 0.01, "mu": MU}
+EXAMPLES = {}
+
+
+def example(make, measure, expected, atol=1e-9):
+    EXAMPLES[make.__name__] = make, lambda r: assert_allclose(measure(r), expected, 0, atol)
+
+
+def trajectory():
+    return smst.solve_bvp(
+        lambda t, z, p: [z[1], -p["rate"] * z[0]],
+        lambda za, zb, p: [za[0], zb[0], za[1] - 1],
+        *([0, 0.5, 1], [[0, 1], [0.3, 0], [0, -1]], {"rate": 8.0}),
+        free="rate",
+        intervals=8,
+    )
+
+
+def slow_manifold():
+    return smst.slow_manifold(LINE, LINE_PARAMS, [0, 0, 0], duration=1)
+
+
+def failure():
+    until = Section("I", -0.05)
+    return smst.slow_manifold(BURSTER, BURSTER_PARAMS, [-0.18, 0, 0.07], until=until, throw=False)
+
+
+def slow_flow():
+    return smst.slow_flow(LINE, LINE_PARAMS, [0, 0, 0], duration=1)
+
+
+def slow_surface():
+    return smst.slow_surface(LINE, LINE_PARAMS, [[0, 0, 0], [1, 0, 1]], duration=1)
+
+
+def equilibrium():
+    return smst.equilibrium(VAN_DER_POL, VAN_DER_POL_PARAMS | {"a": 2}, [2, 0])
+
+
+def periodic_orbit():
+    return smst.periodic_orbit(BURSTER, BURSTER_PARAMS, [-0.3, 0.0, 0.08])
+
+
+def canard_orbit():
+    params = VAN_DER_POL_PARAMS | {"a": 0.99}
+    return smst.canard_orbit(VAN_DER_POL, params, free="a", depart=[0, 0], toward=[1])
+
+
+def homoclinic_orbit():
+    search = {"equilibrium": [0, 0, 0], "free": "s", "bracket": (1, 1.5)}
+    return smst.homoclinic_orbit(NERVE, NERVE_PARAMS, **search)
+
+
+def critical_manifold():
+    return smst.critical_manifold(VAN_DER_POL, VAN_DER_POL_PARAMS, [(-2, 2), (-1, 1)])
+
+
+def fast_fold():
+    return smst.fast_fold(BURSTER, BURSTER_PARAMS, [-0.2, 0.0, 0.07])
+
+
+def fast_hopf():
+    return smst.fast_hopf(BURSTER, BURSTER_PARAMS, [0.04, 0.3, 0.07])
+
+
+def folded_singularity():
+    return smst.folded_singularity(NODE, NODE_PARAMS, [0.01, 0.0, 0.01])
+
+
+def canards():
+    found = smst.maximal_canards(NODE, NODE_PARAMS, [0.01, 0.0, 0.01])
+    return smst.maximal_canards(NODE, NODE_PARAMS, found.node, guess=found)
+
+
+def fibres():
+    return smst.fibres(LINE, slow_manifold(), [0.4, 0.6])
+
+
+def expansion():
+    return smst.expansion(LINE, slow_manifold())
+
+
+def family():
+    until = Section("x2", 0.5)
+    return smst.unstable_manifold(LINE, slow_manifold(), [0.4, 0.6], until=until, toward=[0, 1])
+
+
+def intersection():
+    right = smst.slow_manifold(NERVE, NERVE_PARAMS, [1, 0, 0.05], until=Section("y", 0.12))
+    left = smst.slow_manifold(NERVE, NERVE_PARAMS, [-0.3, 0, 0.15], until=Section("y", 0.07))
+    until = Section("x1", 11 / 30, -1)
+    return smst.intersection(
+        smst.unstable_manifold(NERVE, right, until=until, toward=[-1, 0]),
+        smst.stable_manifold(NERVE, left, until=until, toward=[1, 0]),
+    )
+
+
+def return_map():
+    segment = [[v, 1.2107 * v + 0.35959, 0.075] for v in (0.007, 0.01)]
+    sections = {"until": Section("I", 0.075, -1), "spike": Section("v", 0, 1)}
+    return smst.return_map(BURSTER, BURSTER_PARAMS | {"eps": 0.006366}, segment, **sections)
+
+
+def bracketing():
+    point = [-0.109854033586602, 0.052299738361417, 0.025187193494031]
+    return smst.bracketing_test(BURSTER, point, params=BURSTER_PARAMS | {"eps": 0.002})
+
+
+example(trajectory, lambda r: [r.params["rate"], r.max(0)], [math.pi**2, 1 / math.pi])
+example(slow_manifold, lambda r: [*r(0.3), r.unstable_dimension], [0.3 - EPS, 0, 0.3, 1])
+example(failure, lambda r: [r.success, "reaches a fold at I = -0.02073" in r.reason], [0, 1])
+example(slow_flow, lambda r: r.crossing(Section("y", 0.3)), [0.3, 0, 0.3])
+example(slow_surface, lambda r: r.trajectory(1)(0.5), [1.5 - EPS, 0, 1.5])
+example(equilibrium, lambda r: [*r.z, r.eigenvalues.sum()], [2, 2 / 3, -300])
+example(
+    periodic_orbit,
+    lambda r: [r.period, *r.log_multipliers],
+    [0.42134325468293, -6.507282478 + math.pi * 1j, -143.45695514 + math.pi * 1j],
+    atol=1e-4,
+)
+example(canard_orbit, lambda r: r.params["a"], 0.99874045124595558)
+example(homoclinic_orbit, lambda r: [r.params["s"], r.max("y")], [1.246286468286, 0.12833257135])
+example(critical_manifold, lambda r: np.sort(r.folds[:, 1]), [-2 / 3, 2 / 3])
+example(fast_fold, lambda r: r["I"], 0.083256568943219)
+example(fast_hopf, lambda r: r["I"], 0.075658786450424)
+example(folded_singularity, lambda r: [r.ratio, r.kind == "node"], [MU, 1])
+example(canards, lambda r: [len(r), *r[0].crossing(Section("z", 0))], [2, 0, -0.01 / 2, 0])
+example(fibres, lambda r: r.unstable[..., 0], [[0, 1, 0]] * 2)
+example(expansion, lambda r: r.logs[-1], [1 / EPS, -1 / EPS], atol=1e-4)
+example(family, lambda r: r.trace() @ np.array([[1, 0], [0, 1], [-1, 0]]), [[-EPS, 0.5]] * 2)
+example(intersection, lambda r: r.z, [11 / 30, -0.077296071908, 0.128049386497])
+example(return_map, lambda r: r.jumps[:, 0], [0.007177802328, 0.007981863708])
+example(bracketing, lambda r: np.log10(r.distance), -11)
+
+if __name__ == "__main__":
+    for name, (make, check) in EXAMPLES.items():
+        if not (path := FOLDER / f"{name}.npz").exists():
+            check(result := make())
+            smst.save(path, result)
+            print(path)

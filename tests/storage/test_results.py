@@ -1,0 +1,166 @@
+"""What comes back from a file."""
+
+import collections
+import dataclasses
+import subprocess
+import sys
+import typing
+
+import equinox as eqx
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import smst_jax as smst
+from smst_jax.core.failure import Reason, Result
+from smst_jax.core.parameters import Parameters
+from smst_jax.core.pytree import pytree
+from smst_jax.core.tracing import Absent, Traced
+from smst_jax.storage import kinds
+from tests.storage import examples
+from tests.storage.examples import EXAMPLES, FOLDER, LINE, LINE_PARAMS
+
+
+@pytest.fixture
+def again(tmp_path):
+    def save_and_load(result, **options):
+        smst.save(tmp_path / "result.npz", result)
+        return smst.load(tmp_path / "result.npz", **options)
+
+    return save_and_load
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_version_1_files_load_and_can_be_saved_again(name, again):
+    loaded = smst.load(FOLDER / f"{name}.npz")
+    EXAMPLES[name][1](loaded)
+    copy = again(loaded)
+    assert repr(copy) == repr(loaded)
+    assert copy._repr_html_() == loaded._repr_html_()
+    for ours, theirs in zip(jax.tree.leaves(copy), jax.tree.leaves(loaded), strict=True):
+        assert_array_equal(ours, theirs)
+
+
+def subclasses(cls):
+    own = [sub for sub in cls.__subclasses__() if sub.__module__.startswith("smst_jax")]
+    return {*own, *(lower for sub in own for lower in subclasses(sub))}
+
+
+def test_every_result_has_a_name_and_a_version_1_file():
+    kept = {type(smst.load(path)) for path in FOLDER.glob("*.npz")}
+    abstract = {cls for cls in subclasses(Result) if cls.__name__ == "SpecialPoint"}
+    assert subclasses(Result) - abstract <= kept
+
+
+@pytest.mark.parametrize("kind", kinds.KINDS)
+def test_every_part_of_a_result_has_a_name(kind):
+    def classes(hint):
+        return [hint, *(cls for part in typing.get_args(hint) for cls in classes(part))]
+
+    hints = typing.get_type_hints(kinds.KINDS[kind]).values()
+    own = {
+        cls
+        for hint in hints
+        for cls in classes(hint)
+        if dataclasses.is_dataclass(cls) and cls.__module__.startswith("smst_jax")
+    }
+    assert own - {Reason, Parameters, Traced, Absent, Result} <= set(kinds.NAMES)
+
+
+def test_a_fresh_result_comes_back_bit_for_bit(again, tmp_path):
+    gamma = examples.slow_manifold()
+    loaded = again(gamma)
+    assert type(loaded) is type(gamma)
+    assert (loaded.names, loaded.params, loaded.error) == (gamma.names, gamma.params, gamma.error)
+    assert_array_equal(loaded([0.1, 0.7]), gamma([0.1, 0.7]))
+    assert_array_equal(jax.jit(lambda result: result.max("x1"))(loaded), gamma.max("x1"))
+    with np.load(tmp_path / "result.npz", allow_pickle=False) as plain:
+        assert_array_equal(plain["z"], gamma.z)
+    smst.save(tmp_path / "twin.npz", gamma)
+    assert (tmp_path / "twin.npz").read_bytes() == (tmp_path / "result.npz").read_bytes()
+
+
+def test_an_orbit_is_whole_in_a_process_without_its_model(tmp_path):
+    system, params = smst.models.van_der_pol()
+    smst.save(tmp_path / "cycle.npz", smst.periodic_orbit(system, params, [2, 0]))
+    program = (
+        "import smst_jax as smst; orbit = smst.load('cycle.npz');"
+        "smst.plot.phase_portrait(orbit).figure.savefig('cycle.png');"
+        "print(float(orbit.period), float(orbit.log_multipliers[0].real))"
+    )
+    run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert_allclose(list(map(float, run.stdout.split())), [1.907836956693901, -311.844219286228])
+    assert (tmp_path / "cycle.png").exists()
+
+
+def test_loaded_orbits_serve_as_guesses_for_distant_parameters():
+    system, params = smst.models.van_der_pol(eps=0.001)
+    canard = smst.canard_orbit(system, params, guess=smst.load(FOLDER / "canard_orbit.npz"))
+    assert float(canard.params["a"]) == pytest.approx(0.99987490608058957, abs=1e-11)
+
+
+def test_a_loaded_family_plots_but_cannot_be_integrated_further():
+    family = smst.load(FOLDER / "family.npz")
+    ax = smst.plot.family(family, ("y", "x2"))
+    assert np.nanmax(ax.lines[0].get_ydata()) == pytest.approx(0.5)
+    plt.close(ax.figure)
+    with pytest.raises(ValueError, match="loaded from a file"):
+        family._launch.along.model.field(np.zeros(3))
+
+
+def test_a_batch_keeps_each_members_reason(again):
+    def solve(eps):
+        return smst.slow_manifold(LINE, {"eps": eps}, [0, 0, 0], duration=1)
+
+    loaded = again(jax.vmap(solve)(np.array([0.04, -1, 0.02])))
+    assert loaded.success.tolist() == [True, False, True]
+    assert [bool(text) for text in loaded.reason] == [False, True, False]
+    assert_allclose(loaded(0.5)[2], [0.48, 0, 0.5], atol=1e-12)
+    with pytest.raises(smst.SolveError, match=r"Member 1: .*must be positive, but is -1"):
+        loaded.check()
+
+
+def test_containers_and_plain_values(again):
+    texts = np.array([["", "a {fold}"], ["µ", ""]], dtype=object)
+    tree = {"b/c": np.arange(3), "b_c": np.ones(2), "d": {3: [1, 2.5, -np.inf, 1j, None, True]}}
+    loaded = again((tree, texts, np.float32(2), smst.Section("v", 0.5, 1)))
+    np.testing.assert_equal(loaded[0], tree)
+    assert list(loaded[0]) == list(tree)
+    assert loaded[1].tolist() == texts.tolist()
+    assert (type(loaded[2]), loaded[3]) == (np.float32, smst.Section("v", 0.5, 1))
+
+
+def test_parameters_of_the_users_own_classes(again):
+    cell = collections.namedtuple("Cell", "zeta alpha")(1.0, 2.0)
+    net = eqx.nn.MLP(1, 1, 3, 1, key=jax.random.key(0))
+    params = LINE_PARAMS | {"cell": cell, "net": net, "label": "a", "shape": np.tanh}
+    gamma = dataclasses.replace(examples.slow_manifold(), _params=Parameters.of(params))
+
+    bare = again(gamma).params
+    assert (bare["cell"].zeta, bare["cell"][1], bare["label"]) == (1, 2, "a")
+    assert_array_equal(bare["net"].layers[1].weight, net.layers[1].weight)
+    with pytest.raises(ValueError, match="like=params"):
+        bare["shape"](0.0)
+
+    other = eqx.nn.MLP(1, 1, 3, 1, key=jax.random.key(1))
+    whole = again(gamma, like=params | {"net": other}).params
+    assert whole["net"](np.ones(1)) == net(np.ones(1)) != other(np.ones(1))
+    assert whole["shape"] is np.tanh
+    with pytest.raises(smst.LoadError, match="another number of leaves"):
+        again(gamma, like={"net": cell})
+
+
+def test_a_file_outlives_changes_to_its_class(monkeypatch):
+    @pytree
+    class Refactored(Result):
+        state: jax.Array
+        _cache: jax.Array | None
+        notes: tuple[str, ...] = ()
+
+    monkeypatch.setitem(kinds.KINDS, "fast_fold", Refactored)
+    monkeypatch.setitem(kinds.FILE_NAMES, (Refactored, "state"), "z")
+    loaded = smst.load(FOLDER / "fast_fold.npz")
+    assert float(loaded.state[2]) == pytest.approx(0.083256568943219, abs=1e-12)
+    assert (loaded._cache, loaded.notes) == (None, ())
