@@ -149,6 +149,8 @@ class Trajectory(Result):
                 f"{name} starts at {column[0]:.6g} and stays between {column.min():.6g} and "
                 f"{column.max():.6g}. Check the section's value and direction, or solve further."
             )
+        if self.t.ndim == 1 and is_traced(missed):
+            Reason.of([(missed, _NO_CROSSING)], section=plane.label(self.names)).report()
         return t, state
 
     def _each(self, query: Callable[..., Any], *args: Any) -> Any:
@@ -173,6 +175,12 @@ class Trajectory(Result):
         else:
             parts = self._summary() if self.success else [f"failed: {self.reason}"]
         return f"{type(self).__name__}({', '.join(self.names)}; {', '.join(parts)})"
+
+
+_NO_CROSSING = (
+    "The trajectory never crosses the section {section}. Check the section's value and direction, "
+    "or solve further."
+)
 
 
 def ascending(t: Array, values: Array) -> tuple[Curve, Array]:

@@ -1,6 +1,8 @@
 """The one way to report a failure. It is data, so it passes through `jit` and `vmap`."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 import jax
@@ -120,6 +122,33 @@ class Reason:
         """Raise now where values are concrete. Under `jit` and `vmap`, NaN tells instead."""
         if throw and not is_traced(self):
             self.check()
+        elif throw:
+            self.report()
+
+    def report(self) -> None:
+        """Hand a traced failure to whoever is `watching`, unless it belongs to an inner `jit`,
+        `vmap` or loop, which it must not leave."""
+        if (watcher := _WATCHER.get()) is None:
+            return
+        reason, (witness, seen) = frozen(self), watcher
+        tracers = [leaf for leaf in jax.tree.leaves(reason) if isinstance(leaf, jax.core.Tracer)]
+        is_single = all(group.happened.ndim == 1 for group in reason.groups)
+        if is_single and all(leaf._trace is witness._trace for leaf in tracers):
+            seen.append(reason)
+
+
+_WATCHER: ContextVar[tuple[Any, list[Reason]] | None] = ContextVar("watcher", default=None)
+
+
+@contextlib.contextmanager
+def watching(witness: Array) -> Iterator[list[Reason]]:
+    """Collect the failures that would raise with concrete values, in the trace of `witness`."""
+    seen: list[Reason] = []
+    token = _WATCHER.set((witness, seen))
+    try:
+        yield seen
+    finally:
+        _WATCHER.reset(token)
 
 
 @pytree

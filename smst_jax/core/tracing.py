@@ -6,6 +6,7 @@ changed in a notebook is never stale, and derivatives reach the values that a fu
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -152,9 +153,30 @@ def _check_indices(jaxpr: Jaxpr) -> None:
                 )
 
 
+class _Key:
+    """A fingerprint that is hashed once. That of a whole solver has thousands of equations."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self._parts == other._parts
+
+
+#: The fingerprints of jitted functions' programs.
+_KEPT: weakref.WeakKeyDictionary[Jaxpr, _Key] = weakref.WeakKeyDictionary()
+
+
 def _fingerprint(item: Any, source: int | None) -> Hashable:
     if isinstance(item, ClosedJaxpr):
         return _fingerprint(item.jaxpr, source), _fingerprint(item.consts, source)
+    if isinstance(item, Jaxpr) and source is None:
+        if item not in _KEPT:
+            _KEPT[item] = _Key(_fingerprint_jaxpr(item, None))
+        return _KEPT[item]
     if isinstance(item, Jaxpr):
         return _fingerprint_jaxpr(item, source)
     if isinstance(item, tuple | list):
