@@ -9,6 +9,7 @@ from smst_jax import models
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
+from smst_jax.fitting import fit
 from smst_jax.manifolds.flow import (
     bracketing_test,
     expansion,
@@ -36,6 +37,7 @@ from smst_jax.orbits.equilibria import equilibrium
 from smst_jax.orbits.homoclinic import homoclinic_orbit
 from smst_jax.orbits.periodic import periodic_orbit
 from smst_jax.storage import LoadError, load, save
+from smst_jax.sweeps import sweep
 from smst_jax.system import Section, SlowFast
 
 jax.config.update("jax_enable_x64", True)
@@ -57,6 +59,7 @@ __all__ = [
     "fast_fold",
     "fast_hopf",
     "fibres",
+    "fit",
     "folded_singularity",
     "homoclinic_orbit",
     "integrate",
@@ -74,6 +77,7 @@ __all__ = [
     "smst_trajectory",
     "solve_bvp",
     "stable_manifold",
+    "sweep",
     "unstable_manifold",
 ]
 

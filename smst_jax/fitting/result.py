@@ -1,0 +1,94 @@
+"""The result of a fit."""
+
+import html
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from smst_jax.core.failure import SolveError
+from smst_jax.core.pytree import pytree, static
+
+
+@pytree
+class Fit:
+    """The best parameters that a fit found, and what the data say about them.
+
+    Attributes:
+        params: All parameters, with the free ones fitted.
+        stderr: The standard error of each free parameter, in its own form and units. It is
+            infinite where the data do not determine it, and NaN where it cannot be estimated.
+        correlation: The correlations of the free numbers, in the order of `labels`.
+        history: The loss `Σ r² / 2` at the start and after each step.
+        path: For each free parameter that is one number, its values along `history`.
+        residuals: The residuals at `params`.
+        first_residuals: Those at the start.
+        state: The state that belongs to `params`, if there is one.
+        starts: With several starts, the fit from each, in their order.
+        labels: A name for each free number.
+        undetermined: The free parameters that the data do not determine, in whole or in part.
+        success: Whether the fit reached a minimum.
+        reason: Why it stopped.
+    """
+
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    correlation: np.ndarray
+    history: np.ndarray
+    path: dict[str, np.ndarray]
+    residuals: np.ndarray
+    first_residuals: np.ndarray
+    state: Any
+    starts: tuple["Fit", ...]
+    labels: tuple[str, ...] = static()
+    undetermined: tuple[str, ...] = static()
+    success: bool = static()
+    reason: str = static()
+
+    @property
+    def loss(self) -> float:
+        """`Σ r² / 2` at `params`: the least of `history`."""
+        return float(np.min(self.history))
+
+    @property
+    def steps(self) -> int:
+        return len(self.history) - 1
+
+    def check(self) -> Self:
+        """Raise `SolveError` unless the fit reached a minimum."""
+        if not self.success:
+            raise SolveError(self.reason)
+        return self
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """Each free parameter's name, value and standard error, as text."""
+        rows = []
+        for name, stderr in self.stderr.items():
+            if name in self.path:
+                value, error = f"{self.params[name]:.10g}", f"{stderr:.2g}".replace("nan", "")
+            else:
+                value, error = f"{sum(map(np.size, jax.tree.leaves(stderr)))} numbers", ""
+            rows.append((name, value, "undetermined" if name in self.undetermined else error))
+        return rows
+
+    def _outcome(self) -> str:
+        best_of = f", the best of {len(self.starts)} starts" if self.starts else ""
+        return f"loss {self.loss:.3g} after {self.steps} steps{best_of}"
+
+    def __repr__(self) -> str:
+        marks = {"": "", "undetermined": " (undetermined)"}
+        values = ", ".join(
+            f"{name} = {value}{marks.get(error, f' ± {error}')}"
+            for name, value, error in self._rows()
+        )
+        verdict = "converged" if self.success else self.reason
+        return f"Fit({values}; {self._outcome()}; {verdict})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
+            for row in self._rows()
+        )
+        head = "<tr><th>parameter</th><th>value</th><th>standard error</th></tr>"
+        summary = html.escape(f"{self._outcome()}. {self.reason}")
+        return f"<table>{head}{rows}</table><p><b>Fit</b>: {summary}</p>"

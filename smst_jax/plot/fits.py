@@ -1,0 +1,76 @@
+"""How a fit went, and how well it matches the data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from smst_jax.core.inputs import ArrayLike
+from smst_jax.fitting import Fit
+from smst_jax.plot.axes import Axes, labelled, legend, next_colour
+from smst_jax.plot.style import BLUE, GREY, styled
+
+
+def fit_history(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the loss, or the free parameter `name`, against the step. Other starts are grey."""
+    _check(fit)
+    if name is not None and name not in fit.path:
+        raise ValueError(
+            f"name must be a free parameter that is one number: {list(fit.path)}, not {name!r}."
+        )
+    ax = labelled(ax, ("step", name or "loss"))
+
+    def series(one: Fit) -> np.ndarray:
+        return one.history if name is None else one.path[name]
+
+    for start in fit.starts:
+        ax.plot(series(start), color=GREY, linewidth=0.8, label="all starts")
+    look = {"color": BLUE, "marker": "o" if fit.steps < 40 else "", "markersize": 4}
+    ax.plot(series(fit), **styled(look | ({"label": "best"} if fit.starts else {}), style))
+    if name is None and (fit.history > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return legend(ax)
+
+
+def fit_to_data(
+    fit: Fit,
+    x: ArrayLike,
+    data: ArrayLike,
+    *,
+    sigma: ArrayLike = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the data against `x`, with the model at the start and at the end of the fit.
+
+    The residuals must be `model - data`, or `(model - data) / sigma`: then `sigma` also gives the
+    error bars. `data` has one row for each `x`, and may have several columns.
+    """
+    _check(fit)
+    x, data = np.asarray(x, dtype=float), np.asarray(data, dtype=float)
+    if x.ndim != 1 or data.shape[:1] != x.shape or data.size != np.size(fit.residuals):
+        raise ValueError(
+            f"data must hold one number for each of the {np.size(fit.residuals)} residuals, and "
+            f"one row for each x, but data has shape {data.shape} and x has shape {x.shape}."
+        )
+    weights = np.broadcast_to(1.0 if sigma is None else sigma, data.shape)
+    first, last = (
+        data + weights * np.reshape(r, data.shape) for r in (fit.first_residuals, fit.residuals)
+    )
+    order = np.argsort(x)
+    tables = (values.reshape(len(x), -1)[order].T for values in (data, weights, first, last))
+    ax = labelled(ax, ("x", "data"))
+    for measured, spread, before, after in zip(*tables, strict=True):
+        colour = next_colour(ax)
+        bars = None if sigma is None else spread
+        ax.errorbar(x[order], measured, bars, fmt="o", color=colour, markersize=3.5, label="data")
+        ax.plot(x[order], before, color=GREY, linestyle="--", linewidth=1, label="start")
+        look = {"color": BLUE if data.ndim == 1 else colour, "label": "fit"}
+        ax.plot(x[order], after, **styled(look, style))
+    return legend(ax)
+
+
+def _check(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected the result of fit, not {type(fit).__name__}.")

@@ -1,0 +1,161 @@
+"""The public call `sweep`: it deals the points out in rounds, and assembles the results."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from smst_jax.core.failure import Reason, Result, SolveError
+from smst_jax.core.inputs import as_count
+from smst_jax.core.progress import progress_bar
+from smst_jax.core.staging import check_loop
+from smst_jax.sweeps import processes
+from smst_jax.sweeps.checkpoint import Checkpoint
+from smst_jax.sweeps.points import Points
+from smst_jax.sweeps.rows import Rows
+from smst_jax.sweeps.workers import Compiled, Eager, is_report
+
+MAX_CHUNK = 2**20
+_RAISED = "The sweep's function raised an error at this point. Pass reasons=True to see it."
+
+
+def sweep(
+    function: Callable[[Any], Any],
+    params: Mapping[str, Any],
+    *,
+    over: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    grid: bool = True,
+    reasons: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk: int | None = None,
+    jit: bool | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """`function(params)` at many values of the parameters, on all devices and processes.
+
+    It returns the function's own pytree, in which each leaf is a numpy array with one leading axis
+    for each name in `over`, in that order. Where a solver fails, the values are NaN.
+
+    Args:
+        function: A function of `params` that returns numbers or arrays, in any pytree.
+        params: All parameters. Those named in `over` are replaced at each point.
+        over: `{name: values}` for a grid, or a list of mappings for a list of points.
+        grid: If false, the values in `over` are paired up as a list of points, with one axis.
+        reasons: If true, return `(values, reasons)`: for each point why it failed, or "".
+        checkpoint: A file that holds the results so far. The same call resumes from it.
+        chunk: The points that one device takes at a time. By default it suits their memory.
+        jit: Whether to compile the function. By default it is compiled if it can be traced.
+        progress: Whether to show a progress bar. By default it appears after some seconds.
+    """
+    check_loop("sweep", function, params, jit)
+    points = Points(params, over, grid)
+    chunk = None if chunk is None else as_count(chunk, "chunk", 1, MAX_CHUNK)
+    if jax.process_count() > 1:
+        processes.require_same(f"{points.digest()} {reasons} {checkpoint is None} {jit}")
+    file = None if checkpoint is None else Checkpoint(checkpoint, points)
+    saved = None if file is None else file.load()
+
+    worker = _worker(function, points, chunk, jit, explain=reasons or file is not None)
+    table, done = Rows(np.zeros(points.count, bool)), 0
+    if isinstance(worker, Compiled):
+        table.reserve(worker.forms)
+    if file is not None and saved is not None:
+        numbers = _samples(saved, worker.size)
+        file.verify(saved, numbers, worker(numbers))
+        table.put(0, saved)
+        done = len(saved.failed)
+    _fill(table, done, worker, file, progress)
+
+    if table.failed.all():
+        message = f"All {points.count} points of the sweep failed. The first: {table.reasons[0]}"
+        if table.leaves is None:
+            raise SolveError(message)
+        warnings.warn(message, stacklevel=2)
+    if worker.structure is None:  # All of this process's own points failed.
+        worker(np.flatnonzero(~table.failed)[:1])
+    values = _assemble(table, worker, points.shape)
+    if not reasons:
+        return values
+    texts = np.full(points.count, "", dtype=object)
+    texts[list(table.reasons)] = list(table.reasons.values())
+    return values, texts.reshape(points.shape)
+
+
+def _worker(
+    function: Callable[[Any], Any],
+    points: Points,
+    chunk: int | None,
+    jit: bool | None,
+    *,
+    explain: bool,
+) -> Compiled | Eager:
+    if jit is False:
+        return Eager(function, points, chunk, None)
+    try:
+        return Compiled(function, points, chunk, explain=explain)
+    except Exception as obstacle:
+        # A true mistake shows in the first plain call, with a plainer traceback.
+        if jit:
+            raise
+        return Eager(function, points, chunk, obstacle)
+
+
+def _samples(saved: Rows, count: int) -> np.ndarray:
+    """Saved points to compute again: spread evenly from the last, and solved ones if any are."""
+    pool = np.flatnonzero(~saved.failed | saved.failed.all())
+    return pool[np.unique(np.linspace(len(pool) - 1, 0, count).astype(int))]
+
+
+def _fill(
+    table: Rows, done: int, worker: Compiled | Eager, file: Checkpoint | None, progress: bool | None
+) -> None:
+    """In each round every process takes the next points for its devices, and all get the rows."""
+    count, rank = len(table.failed), jax.process_index()
+    sizes = [int(size) for size in processes.gather(str(worker.size).encode())]
+    title = "sweep" if isinstance(worker, Compiled) else "sweep, not compiled"
+    wanted, failures = progress if rank == 0 else False, int(table.failed.sum())
+    with progress_bar(wanted, title, total=count, initial=done, unit="point") as bar:
+        try:
+            while done < count:
+                first = done + sum(sizes[:rank])
+                numbers = np.arange(first, min(first + worker.size, count))
+                own = worker(numbers) if len(numbers) else Rows(np.zeros(0, bool))
+                for rows in processes.gather_rows(own):
+                    table.put(done, rows)
+                    done, failures = done + len(rows.failed), failures + int(rows.failed.sum())
+                bar.set_postfix_str(f"{failures} failed", refresh=False)
+                bar.update(done - bar.n)
+                if file is not None:
+                    file.save(table, done)
+        finally:
+            if file is not None:
+                file.save(table, done, now=True)
+
+
+def _assemble(table: Rows, worker: Compiled | Eager, shape: tuple[int, ...]) -> Any:
+    failed = table.failed.reshape(shape)
+    leaves = [leaf.reshape(*shape, *leaf.shape[1:]) for leaf in table.leaves or ()]
+    values = worker.structure.unflatten(leaves)
+    if not failed.any():
+        return values
+
+    def blank(leaf: np.ndarray) -> np.ndarray:
+        leaf[failed] = np.nan if leaf.dtype.kind in "fc" else 0
+        return leaf
+
+    def mark(node: Any) -> Any:
+        if not is_report(node):
+            return blank(node.astype(float) if node.dtype.kind in "iu" else node)
+        if isinstance(worker, Compiled) or not isinstance(node, Result):
+            return node
+        node = jax.tree.map(blank, node)
+        raised = jax.tree.map(
+            lambda flags: np.moveaxis(flags, 0, -1), Reason.of([(failed, _RAISED)])
+        )
+        return dataclasses.replace(node, _reason=raised + node._reason)
+
+    return jax.tree.map(mark, values, is_leaf=is_report)

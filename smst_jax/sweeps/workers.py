@@ -1,0 +1,142 @@
+"""The function at some points: compiled for chunks on all local devices, or called one by one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from smst_jax.core.failure import Reason, Result
+from smst_jax.core.parameters import Parameters
+from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
+from smst_jax.sweeps.points import Points
+from smst_jax.sweeps.rows import SAME_FORM, Rows
+
+#: For a CPU and for an accelerator: the entries of a chunk's largest array, and its most points.
+#: A CPU is fastest while the chunk fits in its cache.
+_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**20, 256), (2**25, 4096)
+#: Sweeps of up to this many points share one compiled program.
+_SMALL = 16
+_UNEXPLAINED = (
+    "The function returned NaN, though no solver that it calls outside its own jit or vmap failed. "
+    "Call it with this point's parameters to see why."
+)
+
+
+class Compiled:
+    def __init__(
+        self, function: Callable[..., Any], points: Points, chunk: int | None, *, explain: bool
+    ) -> None:
+        def at_point(swept: dict[str, Any], fixed: Parameters) -> Any:
+            result = unjitted(function)(fixed.unpack() | swept)
+            return jax.tree.map(lambda leaf: _as_numbers(leaf, jnp), result)
+
+        example = {name: values[0] for name, values in points.take(np.zeros(1, int)).items()}
+        self._staged = stage(at_point, example, points.fixed, source=function)
+        self._points, self._explain = points, explain
+        leaves, self.structure = jax.tree.flatten(self._staged.shapes)
+        self.forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        self._devices = tuple(jax.local_devices())
+        #: The points of one call.
+        self.size = len(self._devices) * (chunk or self._default_chunk())
+
+    def _default_chunk(self) -> int:
+        entries, most = _CPU_LIMITS if self._devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
+        fitting = max(1, entries // self._staged.largest_array)
+        share = max(_SMALL, -(-self._points.count // jax.device_count()))
+        return min(most, 1 << (fitting.bit_length() - 1), 1 << (share - 1).bit_length())
+
+    def __call__(self, numbers: np.ndarray) -> Rows:
+        count = len(numbers)
+        swept = self._points.take(np.pad(numbers, (0, self.size - count), mode="edge"))
+        result, failed, reason = _run(self._staged, swept, self._points.fixed, self._devices)
+        leaves = [np.asarray(leaf)[:count] for leaf in jax.tree.leaves(result)]
+        rows = Rows(np.asarray(failed)[:count], leaves)
+        # Messages take time and memory. Unless they are wanted, one serves for a warning.
+        if self._explain or numbers[0] == 0:
+            texts = reason.text() if rows.failed.any() else ()
+            for row in np.flatnonzero(rows.failed | _holds_nan(self.structure, leaves, count)):
+                rows.reasons[int(row)] = texts[row] if rows.failed[row] else _UNEXPLAINED
+        return rows
+
+
+@functools.partial(jax.jit, static_argnames="devices")
+def _run(
+    staged: Staged, swept: dict[str, Any], fixed: Parameters, devices: tuple[Any, ...]
+) -> tuple[Any, jax.Array, Reason]:
+    def on_device(staged: Staged, swept: dict[str, Any], fixed: Parameters) -> Any:
+        result, reason = jax.vmap(lambda point: staged(point, fixed))(swept)
+        return result, reason.failed, reason
+
+    if len(devices) == 1:
+        return on_device(staged, swept, fixed)
+    # Each device runs its own loops to their own end, with no communication.
+    split, whole = PartitionSpec("points"), PartitionSpec()
+    return jax.shard_map(
+        on_device,
+        mesh=Mesh(np.array(devices), ("points",)),
+        in_specs=(whole, split, whole),
+        out_specs=split,
+        check_vma=False,
+    )(staged, swept, fixed)
+
+
+class Eager:
+    """`obstacle` is the error that tracing the function raised, if it was tried."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        points: Points,
+        chunk: int | None,
+        obstacle: Exception | None,
+    ) -> None:
+        self._function, self._points, self._obstacle = unjitted(function), points, obstacle
+        self.size = chunk or 1
+        self.structure: Any = None
+
+    def __call__(self, numbers: np.ndarray) -> Rows:
+        rows = Rows(np.zeros(len(numbers), bool))
+        for row, number in enumerate(numbers):
+            rows.put(row, self._one(int(number)))
+        return rows
+
+    def _one(self, number: int) -> Rows:
+        try:
+            result = self._function(self._points.params_at(number))
+        except FAILURES as error:
+            if repr(error) == repr(self._obstacle):
+                raise  # It came without any values too, so it is a mistake in the function.
+            return Rows(np.ones(1, bool), None, {0: str(error) or repr(error)})
+        leaves, structure = jax.tree.flatten(result)
+        if self.structure is not None and structure != self.structure:
+            raise ValueError(SAME_FORM)
+        self.structure = structure
+        leaves = [_as_numbers(leaf, np)[None] for leaf in leaves]
+        reasons = {0: _UNEXPLAINED} if _holds_nan(structure, leaves, 1)[0] else {}
+        return Rows(np.zeros(1, bool), leaves, reasons)
+
+
+def is_report(node: Any) -> bool:
+    """Whether a part of the function's result says by itself whether it failed."""
+    return isinstance(node, Result | Reason)
+
+
+def _holds_nan(structure: Any, leaves: list[np.ndarray], count: int) -> np.ndarray:
+    found = np.zeros(count, bool)
+    for node in jax.tree.leaves(structure.unflatten(leaves), is_leaf=is_report):
+        if not is_report(node):
+            found |= np.isnan(node).any(axis=tuple(range(1, node.ndim)))
+    return found
+
+
+def _as_numbers(leaf: Any, library: Any) -> Any:
+    if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
+        raise TypeError(
+            "The function must return numbers or arrays, in any pytree, but returns a "
+            f"{type(leaf).__name__}. For the reasons of failures, pass reasons=True."
+        )
+    return library.asarray(leaf)
