@@ -3,26 +3,42 @@ OUT ?= out
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bench
+# The tests and the notebooks solve the same models, so they share compiled programs.
+CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
+
+.PHONY: demo paper test lint manual notebooks install-check bench
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --compile --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --compile --editable ".[dev,docs]"
 	touch $@
 
 demo: $(INSTALLED)
 	$(BIN)/smst-jax demo --out "$(OUT)"
 
+paper: $(INSTALLED)
+	$(BIN)/smst-jax paper --out "$(OUT)/paper"
+
 # Tests of one file share compiled programs, so each file stays in one worker.
 # Idle BLAS threads spin, and would starve the other workers.
 test: $(INSTALLED)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+manual: $(INSTALLED)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict --site-dir "$(OUT)/manual"
+
+# With WRITE=1 the notebooks keep their new outputs.
+notebooks: $(INSTALLED)
+	$(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/python tools/notebooks.py $(if $(WRITE),--write) notebooks/*.ipynb
+
+install-check: $(INSTALLED)
+	tools/install-check $(BIN)/python
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from smst_jax import models
 from smst_jax.core.inputs import Array
+from smst_jax.core.progress import progress_bar
 from smst_jax.manifolds.slow import SlowManifold, slow_flow, slow_manifold
 from smst_jax.system import Section
 
@@ -17,7 +18,7 @@ PAPER_SECTION = Section("I", 0.025187193494031)
 BLUE, ORANGE = "#0072B2", "#D55E00"
 
 
-def run(folder: Path) -> None:
+def run(folder: Path, *, progress: bool = False) -> None:
     system, params = models.morris_lecar()
 
     def point(params: dict[str, Any]) -> tuple[Array, tuple[Array, SlowManifold]]:
@@ -26,7 +27,16 @@ def run(folder: Path) -> None:
         return state, (state, gamma)
 
     print(f"Morris-Lecar saddle manifold, eps = {params['eps']}, k = {params['k']}", flush=True)
-    slopes, (state, gamma) = jax.jacfwd(point, has_aux=True)(params)
+    with progress_bar(progress, "Compiling and solving", total=2, unit="step") as bar:
+        slopes, (state, gamma) = jax.jacfwd(point, has_aux=True)(params)
+        bar.update()
+        manifold = np.asarray(gamma(np.linspace(0, gamma.t[-1], 400)))
+        flow = slow_flow(system, params, START, until=END)
+        critical = np.asarray(flow(np.linspace(0, flow.t[-1], 4000)))
+        path = folder / "morris_lecar_manifold.png"
+        _figure(manifold, critical, np.asarray(state)).savefig(path, dpi=150)
+        bar.update()
+
     print(f"At I = {PAPER_SECTION.value}:")
     for at, name in enumerate(system.fast_names):
         print(
@@ -34,12 +44,6 @@ def run(folder: Path) -> None:
             f"   d{name}/dk = {slopes['k'][at]: .10e}"
         )
     print(f"Error estimate: {gamma.error:.1e} (ambiguity of the manifold: {gamma.ambiguity:.1e})")
-
-    manifold = np.asarray(gamma(np.linspace(0, gamma.t[-1], 400)))
-    flow = slow_flow(system, params, START, until=END)
-    critical = np.asarray(flow(np.linspace(0, flow.t[-1], 4000)))
-    path = folder / "morris_lecar_manifold.png"
-    _figure(manifold, critical, np.asarray(state)).savefig(path, dpi=150)
     print(f"Figure: {path}")
 
 

@@ -26,5 +26,5 @@ def panels(title: str, count: int = 1, *, space: bool = False) -> tuple[Figure, 
     for ax in axes[0]:
         ax.locator_params(nbins=5)
         if space:
-            ax.set_box_aspect(None, zoom=0.9)
+            ax.set_box_aspect(None, zoom=0.9 if count == 1 else 0.82)
     return figure, axes[0]

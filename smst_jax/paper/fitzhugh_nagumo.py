@@ -5,7 +5,8 @@ import numpy as np
 import smst_jax as smst
 from smst_jax import plot
 from smst_jax.paper.experiment import Experiment, panels
-from smst_jax.plot.style import BLACK, GREEN
+from smst_jax.plot.axes import legend
+from smst_jax.plot.style import BLACK, GREEN, GREY
 
 
 def fitzhugh_nagumo_intersection(*, s: float = 1.246286468286029) -> Experiment:
@@ -30,7 +31,11 @@ def fitzhugh_nagumo_intersection(*, s: float = 1.246286468286029) -> Experiment:
         plot.phase_portrait(manifold, ax=space, color=BLACK, linewidth=3, label="$S_l$, $S_r$")
     for leg in (meeting.unstable, meeting.stable):
         plot.phase_portrait(leg, ax=space, color=GREEN, linewidth=2, label="the jump back")
+    x2, y = np.meshgrid([-0.2, 0], [0.05, 0.16])
+    space.plot_surface(np.full_like(y, 11 / 30), x2, y, color=GREY, alpha=0.2, label="Σ")
+    legend(space, loc="upper right", bbox_to_anchor=(0, 1))
     plot.trace(unstable, ax=plane)
     plot.trace(stable, ax=plane)
-    plane.plot(*np.asarray(meeting.z)[1:], "o", color=GREEN)
+    plane.plot(*np.asarray(meeting.z)[1:], "o", color=GREEN, label="intersection")
+    legend(plane).set_title("on Σ")
     return Experiment(figure, {"unstable": unstable, "stable": stable, "intersection": meeting})

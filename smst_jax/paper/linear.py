@@ -1,5 +1,7 @@
 """The boundary conditions of the SMST algorithm, on the linear system."""
 
+from typing import Any
+
 import numpy as np
 
 import smst_jax as smst
@@ -10,11 +12,18 @@ from smst_jax.plot.style import BLUE, GREEN, VERMILION
 
 def boundary_conditions() -> Experiment:
     """A trajectory from the plane B_l, along the saddle slow manifold S, to the line B_r."""
-    system, params = smst.models.linear(eps=0.04)
+    eps = 0.04
+    system, params = smst.models.linear(eps=eps)
     manifold = smst.slow_manifold(system, params, [0, 0, 0], duration=1)
-    gamma = smst.smst_trajectory(
-        system, params, manifold, left={"x1": 0.6}, right={"x2": 0.5, "y": 1.0}
+    ends: Any = {"left": {"x1": 0.6}, "right": {"x2": 0.5, "y": 1.0}}
+    gamma = smst.smst_trajectory(system, params, manifold, **ends)
+
+    # The paper's own scheme, on intervals of length eps.
+    t = np.linspace(0, 1, round(1 / eps) + 1)
+    coarse = smst.smst_trajectory(
+        system, params, (t, manifold(t)), order=4, adapt=False, tol=0.1, **ends
     )
+    offsets = coarse["y"] - coarse["x1"] - eps
 
     figure, (ax,) = panels("The boundary conditions of the SMST algorithm", space=True)
     plot.phase_portrait(manifold, ("y", "x2", "x1"), ax=ax, linewidth=3, label="$S$")
@@ -23,4 +32,5 @@ def boundary_conditions() -> Experiment:
     ax.plot_surface(y, x2, np.full_like(y, 0.6), color=GREEN, alpha=0.3, label="$B_l$")
     ax.plot([1, 1], [0.5, 0.5], [0.7, 1.2], color=VERMILION, linewidth=2, label="$B_r$")
     ax.legend(loc="upper left")
-    return Experiment(figure, {"manifold": manifold, "trajectory": gamma})
+    numbers = {"decay ratio": offsets[1] / offsets[0], "lag": (0.5 - manifold(0.5)[0]) / eps}
+    return Experiment(figure, {"manifold": manifold, "trajectory": gamma, **numbers})

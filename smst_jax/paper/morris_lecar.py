@@ -2,16 +2,20 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 import smst_jax as smst
 from smst_jax import plot
 from smst_jax.paper.experiment import Experiment, panels
-from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION
+from smst_jax.plot.axes import legend
+from smst_jax.plot.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
 
 #: Near this eps, the bursts gain their third spike.
 EPS = 0.006366
 SECTION, SPIKE = smst.Section("I", 0.075, -1), smst.Section("v", 0.0, 1)
+#: The paper's point of S at eps = 0.002.
+POINT = (-0.109854033586602, 0.052299738361417, 0.025187193494031)
 SPACE = ("I", "w", "v")
 
 
@@ -25,6 +29,14 @@ def _times(saddle: smst.Trajectory, first: float, last: float, count: int) -> np
     """Times at which S runs from one value of I to another."""
     ends = (saddle.crossing_time(smst.Section("I", current)) for current in (first, last))
     return np.linspace(*ends, count)  # type: ignore[call-overload]
+
+
+def _draw_critical(ax: Any, currents: tuple[float, float]) -> None:
+    system, params = smst.models.morris_lecar()
+    box = {"v": (-0.6, 0.2), "w": (-0.1, 1), "I": currents}
+    for sheet in smst.critical_manifold(system, params, box).sheets:
+        columns = [sheet[name] for name in (SPACE if ax.name == "3d" else ("w", "v"))]
+        ax.plot(*columns, ":", color=GREY, linewidth=1.5, zorder=5, label="critical manifold")
 
 
 def morris_lecar_manifolds() -> Experiment:
@@ -44,7 +56,9 @@ def morris_lecar_manifolds() -> Experiment:
     plot.family(stable, ax=ax, linewidth=0.4)
     shown = saddle(_times(saddle, 0.0779, 0.064, 50))
     ax.plot(*shown[:, ::-1].T, color=BLACK, linewidth=3, label="$S$")
-    for gamma, colour, label in zip(sides, (GREEN, PURPLE), ("one side", "the other"), strict=True):
+    for gamma, colour, label in zip(
+        sides, (GREEN, PURPLE), ("from just below in w", "from just above"), strict=True
+    ):
         plot.phase_portrait(gamma, ax=ax, color=colour, linewidth=2, label=label)
     return Experiment(figure, {"unstable": unstable, "stable": stable, "intersection": meeting})
 
@@ -52,7 +66,7 @@ def morris_lecar_manifolds() -> Experiment:
 def morris_lecar_bracketing() -> Experiment:
     """Offsets of 1e-4 to 1e-13 from the paper's point of S leave it in opposite directions."""
     system, saddle = _saddle(0.002, tol=1e-13)
-    t = saddle.crossing_time(smst.Section("I", 0.025187193494031))
+    t = saddle.crossing_time(smst.Section("I", POINT[2]))
     test, here = smst.bracketing_test(system, saddle, t), smst.fibres(system, saddle, t)
 
     figure, (ax,) = panels(f"Morris-Lecar: the bracketing test passes at {test.distance:g}")
@@ -68,9 +82,12 @@ def morris_lecar_bracketing() -> Experiment:
             start = here.z + distance * direction[:, 0]
             gamma = smst.integrate(system, saddle.params, start, until=edge, backward=backward)
             plot.phase_portrait(gamma, ax=ax, color=colour, linewidth=0.6, label=label)
-    ax.plot(here.z[1], here.z[0], "o", color=BLACK, zorder=5)
+    _draw_critical(ax, (0.0, 0.05))
+    ax.plot(here.z[1], here.z[0], "o", color=BLACK, zorder=6, label="the point")
     ax.set(xlim=(0.04, 0.066), ylim=(-0.125, -0.09))
-    return Experiment(figure, {"test": test})
+    legend(ax)
+    theirs = smst.bracketing_test(system, POINT, params=saddle.params)
+    return Experiment(figure, {"test": test, "paper": theirs})
 
 
 def _families(eps: float) -> tuple[smst.Trajectory, Any, Any]:
@@ -85,8 +102,13 @@ def morris_lecar_unstable_manifold() -> Experiment:
     """Both sides of W^u(S), and W^s(S), as far as the section I = 0.075."""
     saddle, unstable, stable = _families(EPS)
     figure, (ax,) = panels("Morris-Lecar: $W^u(S)$ and $W^s(S)$ up to I = 0.075", space=True)
-    plot.family(unstable, SPACE, ax=ax, linewidth=0.4)
-    plot.family(stable, ax=ax)
+    _draw_critical(ax, (-0.025, 0.09))
+    up = np.asarray(unstable.side)[:, 0] > 0
+    for members, colour, way in ((up, VERMILION, "up"), (~up, GREEN, "down")):
+        side = jax.tree.map(lambda leaf, at=members: np.asarray(leaf)[at], unstable.trajectories)
+        label = f"$W^u$, leaving {way}"
+        plot.phase_portrait(side, SPACE, ax=ax, color=colour, linewidth=0.4, label=label)
+    plot.family(stable, ax=ax, linewidth=1, zorder=5)
     plot.phase_portrait(saddle, ax=ax, color=BLACK, linewidth=3, label="$S$")
     return Experiment(figure, {"unstable": unstable, "stable": stable})
 
@@ -131,7 +153,8 @@ def morris_lecar_return_map() -> Experiment:
     highest = after[0] + np.argmax(result.end[after[0] : after[1], 0])
     for start in result.start[np.sort([*after - 1, *after, highest])]:
         gamma = smst.integrate(system, params, start, until=SECTION)
-        plot.phase_portrait(gamma, ax=right, linewidth=0.8, label=f"v = {start[0]:.5f}")
+        plot.phase_portrait(gamma, ax=right, linewidth=0.8, label=f"from v = {start[0]:.5f}")
+    right.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return Experiment(figure, {"return_map": result})
 
 
@@ -151,4 +174,5 @@ def morris_lecar_contraction() -> Experiment:
     left.set(xlabel="v on S", ylabel="v on the section")
     right.set(xlabel="v on S", ylabel="distance in v from the last arrival")
     left.legend()
+    right.legend()
     return Experiment(figure, {"unstable": unstable})

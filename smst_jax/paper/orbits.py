@@ -1,12 +1,15 @@
 """The paper's closed orbits. It glues them from pieces; here each is solved whole, and its pieces
 are found afterwards by their distance from the slow manifolds."""
 
+from typing import Any
+
 import numpy as np
 
 import smst_jax as smst
 from smst_jax import plot
 from smst_jax.paper.experiment import Experiment, panels
-from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, VERMILION
+from smst_jax.plot.axes import legend
+from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION
 from smst_jax.plot.trajectories import sampled
 
 _BURSTER_BOX = {"v": (-0.5, 0.2), "w": (0, 1), "I": (-0.03, 0.1)}
@@ -27,8 +30,11 @@ def morris_lecar_coexisting_bursts() -> Experiment:
     near = smst.critical_manifold(system, params, _BURSTER_BOX | {"I": (0.055, 0.095)})
     plot.critical_manifold(near, ("I", "v"), ax=plane)
     for (name, burst), colour in zip(bursts.items(), (BLACK, ORANGE), strict=True):
-        plot.time_series(burst, "v", ax=series, color=colour, label=name)
+        t, start = np.linspace(0, 1.5, 6000), burst.crossing_time(smst.Section("v", -0.25, 1))
+        series.plot(t, burst(t + start - 0.1)[:, 0], color=colour, linewidth=1.2, label=name)
         plot.phase_portrait(burst, ax=plane, color=colour, label=name)
+    series.set(xlabel="t", ylabel="v")
+    legend(series, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return Experiment(figure, bursts)
 
 
@@ -57,16 +63,35 @@ def fitzhugh_nagumo_fast_wave() -> Experiment:
     right = smst.slow_manifold(system, orbit.params, [1, 0, 0], until=smst.Section("y", 0.124))
     left = smst.slow_manifold(system, orbit.params, [-0.3, 0, 0.14], until=smst.Section("y", 1e-5))
 
+    escape = _simulation(system, orbit)
+
     z = sampled(orbit)[1][0]
     is_slow = _is_near(z, right) | _is_near(z, left)
     title = f"FitzHugh-Nagumo: the fast wave, s = {orbit.params['s']:.12f}"
-    figure, (ax,) = panels(title, space=True)
-    ax.plot(*_where(is_slow, z).T, color=BLACK, label="on $S_l$ and $S_r$")
-    ax.plot(*_where(~is_slow, z).T, color=VERMILION, label="jumps")
-    ax.plot(*np.asarray(orbit.equilibrium)[:, None], "o", color=GREEN, label="equilibrium")
-    ax.set(xlabel="x1", ylabel="x2", zlabel="y")
-    ax.legend()
+    figure, (parts, pieces, whole) = panels(title, 3, space=True)
+    for manifold in (left, right):
+        plot.phase_portrait(manifold, system.names, ax=parts, color=BLACK, label="$S_l$, $S_r$")
+    plot.phase_portrait(escape, ax=parts, color=VERMILION, label="$W^u(q)$, simulated")
+    critical = smst.critical_manifold(system, params, _NERVE_BOX)
+    for sheet in critical.sheets:
+        pieces.plot(*sheet.z.T, ":", color=BLUE, label="critical manifold")
+    pieces.plot(*_where(is_slow, z).T, color=BLACK, label="on $S_l$ and $S_r$")
+    pieces.plot(*_where(~is_slow, z).T, color=VERMILION, label="jumps")
+    whole.plot(*z.T, color=GREEN, label="homoclinic orbit")
+    for ax in (parts, pieces, whole):
+        ax.plot(*np.asarray(orbit.equilibrium)[:, None], "o", color=PURPLE, label="equilibrium q")
+        ax.set(xlabel="x1", ylabel="x2", zlabel="y", xlim=(-0.45, 1.2), ylim=(-0.1, 0.1))
+        legend(ax).set_zlim(-0.02, 0.15)
     return Experiment(figure, {"orbit": orbit, "left": left, "right": right})
+
+
+def _simulation(system: smst.SlowFast, orbit: Any) -> smst.Trajectory:
+    """The run from the wave's start until it has left S_r. Rounding decides on which side."""
+    for edge in (smst.Section("x1", 1.1, 1), smst.Section("x1", 0.7, -1)):
+        run = smst.integrate(system, orbit.params, orbit.z[0], until=edge, throw=False)
+        if run.success:
+            break
+    return run.check()
 
 
 def fitzhugh_nagumo_slow_waves() -> Experiment:
@@ -79,7 +104,10 @@ def fitzhugh_nagumo_slow_waves() -> Experiment:
         waves[name] = wave = smst.homoclinic_orbit(system, params, humps=humps, **search)  # type: ignore[arg-type]
         plot.critical_manifold(critical, ("x1", "y"), ax=ax)
         plot.phase_portrait(wave, ax=ax, color=BLACK, label="wave")
-        ax.set_title(f"{name}, s = {wave.params['s']:.12f}")
+        ax.plot(*np.asarray(wave.equilibrium)[::2], "o", color=PURPLE, label="equilibrium q")
+        legend(ax, loc="upper left", bbox_to_anchor=(0.13, 1)).set_title(
+            f"{name}, s = {wave.params['s']:.12f}"
+        )
     return Experiment(figure, waves)
 
 

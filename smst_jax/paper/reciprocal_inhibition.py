@@ -7,6 +7,7 @@ from smst_jax import plot
 from smst_jax.paper.experiment import Experiment, panels
 from smst_jax.plot.style import BLACK, BLUE, VERMILION
 
+PAPER_POINT = [-0.16851015831, 0.85854544475, -0.41290838536, -0.062963871]
 #: The paper's point, moved along q onto the critical manifold.
 START = [-0.16851015831, 0.85854544475, -0.412889991934926, -0.063136110645928]
 
@@ -28,4 +29,5 @@ def reciprocal_inhibition_fibres() -> Experiment:
                 edge = smst.Section(column, z[column] + 0.05 * np.sign(offset[column]))
                 fibre = smst.integrate(system, params, z + offset, until=edge, backward=column == 1)
                 plot.phase_portrait(fibre, ax=ax, color=colour, linewidth=0.8, label=label)
-    return Experiment(figure, {"trajectory": gamma, "fibres": found})
+    theirs = smst.slow_manifold(system, params, PAPER_POINT, duration=0.15, tol=1e-12)
+    return Experiment(figure, {"trajectory": gamma, "fibres": found, "through the point": theirs})

@@ -62,14 +62,14 @@ def next_colour(ax: Axes) -> str:
     return CYCLE[used % len(CYCLE)]
 
 
-def legend(ax: Axes) -> Axes:
-    """Show each label once, if there are any."""
+def legend(ax: Axes, **options: Any) -> Axes:
+    """Show each label once, if there are any. The options are those of matplotlib's legend."""
     handles, labels = ax.get_legend_handles_labels()
     if labels:
         once = dict(zip(labels, handles, strict=True))
         # The search for the best place is slow among the many faces of a surface.
         place = "upper left" if ax.collections or _dimension(ax) == 3 else "best"
-        ax.legend(once.values(), once.keys(), fontsize="small", loc=place)
+        ax.legend(once.values(), once.keys(), **{"fontsize": "small", "loc": place} | options)
     return ax
 
 

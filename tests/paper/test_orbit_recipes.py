@@ -1,7 +1,7 @@
-import matplotlib.pyplot as plt
 import pytest
 
 from smst_jax import paper
+from tests.paper.checks import run
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ from smst_jax import paper
     ],
 )
 def test_orbit_recipes(recipe, measure, expected, tolerance):
-    figure, results = recipe()
-    assert all(ax.lines and ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
-    plt.close(figure)
+    results, shown = run(recipe)
     assert measure(results) == pytest.approx(expected, abs=tolerance)
+    if recipe is paper.morris_lecar_coexisting_bursts:
+        assert shown[:2] == ["2, 3", "stable, stable"]
