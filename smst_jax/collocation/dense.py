@@ -14,6 +14,8 @@ def inverse_and_determinant(matrix: Array) -> tuple[Array, Array, Array]:
     2 by 2 it is ten times as fast as a call to LAPACK, and the search makes hundreds.
     """
     size = len(matrix)
+    if size <= 2:
+        return _by_cramer(matrix)
     rows = np.arange(size)
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -31,6 +33,17 @@ def inverse_and_determinant(matrix: Array) -> tuple[Array, Array, Array]:
     start = jnp.concatenate([matrix, np.eye(size)], axis=1), jnp.ones(()), jnp.zeros(())
     table, sign, logarithm = jax.lax.fori_loop(0, size, eliminate, start)
     return table[:, size:], sign, logarithm
+
+
+def _by_cramer(matrix: Array) -> tuple[Array, Array, Array]:
+    """Up to 2 by 2 it is as accurate, and has no loop to keep XLA from fusing it."""
+    if len(matrix) == 1:
+        adjugate, determinant = jnp.ones((1, 1)), matrix[0, 0]
+    else:
+        adjugate = matrix[::-1, ::-1].T * np.array([[1.0, -1.0], [-1.0, 1.0]])
+        determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
+    sign = jnp.where(determinant > 0, 1.0, -1.0)
+    return adjugate / determinant, sign, jnp.log(jnp.abs(determinant))
 
 
 def inverse(matrix: Array) -> Array:
