@@ -12,6 +12,7 @@ import numpy as np
 
 from smst_jax.collocation.attempt import Attempt, Guess, attempt
 from smst_jax.collocation.curve import Curve
+from smst_jax.collocation.linear import is_parallel
 from smst_jax.collocation.mesh import better_mesh
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Layout, Problem
@@ -24,6 +25,8 @@ _MAX_ROUNDS = 12
 _PATIENCE = 3
 #: Sizes of mesh on which Newton's method may fail.
 _MAX_FAILED_SIZES = 2
+#: The entries in a Jacobian's blocks from which a batch gains nothing on a CPU.
+_LARGE = 2**14
 
 
 @pytree
@@ -170,6 +173,15 @@ def _adapt_eagerly(task: _Task, layout: Layout, start: Guess) -> Attempt:
 
 @jax.jit
 def _adapt_traced(task: _Task, layout: Layout) -> Attempt:
+    """Under `vmap`, a CPU solves large problems in turn: each then stays in its cache, and one
+    that needs many steps holds up no other."""
+    values = task.guess.curve.values
+    if is_parallel() or values.size * values[0].size < _LARGE:
+        return _adapt_in_a_loop(task, layout)
+    return jax.custom_batching.sequential_vmap(_adapt_in_a_loop)(task, layout)
+
+
+def _adapt_in_a_loop(task: _Task, layout: Layout) -> Attempt:
     problem, guess, tol = task.problem, task.guess, task.tol
 
     def one_round(state: tuple[Attempt, _Progress]) -> tuple[Attempt, _Progress]:
