@@ -1,9 +1,9 @@
 """Floquet multipliers as logarithms: on slow-fast orbits they reach exp(±3000) and beyond.
 
 The collocation blocks cannot give them, because on a long interval the scheme's growth factor tends
-to ±1. So the variational equation is integrated again, by fourth-order Magnus steps that are short
-on the fast time scale. A QR factorisation after each step, with the flow's direction as its first
-column, removes the trivial multiplier and keeps the growth of the others as sums of logarithms.
+to ±1. So the variational equation is integrated again, by Magnus steps that are short on the fast
+time scale. Projecting along the flow after each removes the trivial multiplier. A QR factorisation
+after every few keeps the growth of the others as sums of logarithms.
 """
 
 import functools
@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from smst_jax.collocation import scheme
-from smst_jax.collocation.curve import Curve, locate
+from smst_jax.collocation import magnus, scheme
+from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.scaling import own_rates
 from smst_jax.core.failure import SolveError, spoil
 from smst_jax.core.inputs import Array, known
@@ -23,33 +23,70 @@ from smst_jax.core.pytree import frozen
 from smst_jax.system import Model
 
 MAX_STEPS = 2**23
-_STEPS_PER_NODE, _STEPS_PER_FAST_TIME = 2.0, 1.5
-#: Each turn round the orbit separates two multipliers by the ratio of their moduli.
-_TURNS = 3
+_STEPS_PER_NODE, _STEPS_PER_FAST_TIME = 1.0, 1.25
+#: Steps that are multiplied without a factorisation, and steps that are taken side by side.
+_GROUP, _CHUNK = 8, 256
+#: The most numbers in the groups' products that are kept from one turn to the next.
+_KEPT = 2**16
 #: Multipliers whose directions have separated to this are computed apart.
 _SEPARATED = 1e-9
-_GAUSS = 0.5 + np.array([-1.0, 1.0]) * 3**0.5 / 6
 
 
 def log_multipliers(model: Model, t: Array, values: Array) -> Array:
     """The complex logarithms of an orbit's nontrivial multipliers, largest real part first."""
     curve = Curve(t, values)
-    if values.shape[-1] == 2:
-        return _divergence(model, curve)
-    effort = _effort(*frozen((model, curve)))
-    needed = known(effort)
+    return multipliers(model, curve, 1.0, fixed_chunks(*frozen((model, curve))))
+
+
+def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
+    """For concrete values: one of a few numbers of chunks, which holds `room` times the steps."""
+    needed = None if curve.values.shape[-1] == 2 else known(_steps(model, curve, 1.0))
     if needed is None:
-        return _multipliers(model, curve, effort, None)
+        return None
     if needed[-1] > MAX_STEPS:
         raise SolveError(
             f"The multipliers need {needed[-1]:.1e} steps, past the limit of {MAX_STEPS:.1e}: the "
             "period is too long on the fast time scale. Use a larger eps."
         )
-    # A number of steps that is known, and one of few, allows reverse mode and compiles rarely.
-    steps = 4096
-    while steps < needed[-1]:
-        steps *= 4
-    return _multipliers(model, curve, effort, steps)
+    chunks = 16
+    while chunks * _CHUNK < room * needed[-1]:
+        chunks *= 4
+    return chunks
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def multipliers(model: Model, curve: Curve, fineness: Any, chunks: int | None) -> Array:
+    """`log_multipliers` with `fineness` times the usual steps. A fixed number of `chunks` allows
+    reverse mode; without one, only the steps that are needed are taken."""
+    size = curve.values.shape[-1]
+    if size == 2:
+        return _divergence(model, curve)
+    steps = _steps(*frozen((model, curve)), fineness)
+    failed = ~(steps[-1] <= (MAX_STEPS if chunks is None else chunks * _CHUNK))
+    count: Any = chunks or jnp.where(failed, 1, jnp.ceil(steps[-1] / _CHUNK)).astype(int)
+    scale = frozen(
+        jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
+    )
+    scale = jnp.where(scale > 1e-20 * scale.max(), scale, 1.0)
+    groups = functools.partial(_groups, model, curve, scale, steps)
+    room = chunks or max(1, _KEPT * _GROUP // (_CHUNK * size**2))
+
+    def turn(number: Array, state: tuple[Array, _Product, Array]) -> tuple[Array, _Product, Array]:
+        def across(k: Array, inner: tuple[_Product, Array]) -> tuple[_Product, Array]:
+            product, kept = inner
+            block = jax.lax.cond((number == 0) | (count > room), groups, lambda k: kept[k], k)
+            return jax.lax.scan(_advance, product, block)[0], kept.at[k % room].set(block)
+
+        start = _Product(state[1].frame, jnp.zeros(size - 1), jnp.eye(size - 1))
+        return start.frame, *jax.lax.fori_loop(0, count, across, (start, state[2]))
+
+    # Columns in general position, so that none lies in an invariant subspace.
+    columns: Any = np.random.default_rng(0).normal(size=(size, size - 1))
+    first = _Product(columns, jnp.zeros(size - 1), jnp.eye(size - 1))
+    state = columns, first, jnp.zeros((room, _CHUNK // _GROUP, size, size))
+    # Each turn round the orbit separates two multipliers by the ratio of their moduli.
+    frame, product, _ = jax.lax.fori_loop(0, min(size - 1, 3), turn, state)
+    return spoil(_log_eigenvalues(frame.T @ product.frame, product), failed)
 
 
 @jax.jit
@@ -62,12 +99,38 @@ def _divergence(model: Model, curve: Curve) -> Array:
 
 
 @jax.jit
-def _effort(model: Model, curve: Curve) -> Array:
+def _steps(model: Model, curve: Curve, fineness: Any) -> Array:
     """The number of steps that the orbit needs up to each mesh point."""
     jacobians = jax.vmap(jax.vmap(model.field_and_jacobian))(curve.values)[1]
     fast_times = jnp.diff(curve.mesh) * own_rates(jacobians).max(axis=(1, 2))
     steps = _STEPS_PER_NODE * curve.values.shape[1] + _STEPS_PER_FAST_TIME * fast_times
-    return jnp.pad(jnp.cumsum(steps), (1, 0))
+    return jnp.pad(jnp.cumsum(jnp.ceil(fineness * steps)), (1, 0))
+
+
+def _groups(model: Model, curve: Curve, scale: Array, steps: Array, chunk: Array) -> Array:
+    """The transition across each group of steps in a chunk. Steps past the end are empty."""
+    number = chunk * _CHUNK + np.arange(_CHUNK).reshape(-1, _GROUP).T.ravel()
+    interval = jnp.searchsorted(steps, 1.0 * number, side="right", method="scan_unrolled") - 1
+    interval = jnp.minimum(interval, len(curve.values) - 1)
+    count = steps[interval + 1] - steps[interval]
+    begin = jnp.minimum((number - steps[interval]) / count, 1.0)
+    share = jnp.where(number < steps[-1], 1 / count, 0.0)
+
+    def sample(interval: Array, begin: Array, share: Array) -> tuple[Array, Array]:
+        polynomial = curve.polynomial(interval)
+        states = jax.vmap(polynomial)(begin + share * magnus.NODES)
+        # The field itself would be noise on a slow manifold: the curve's error divided by eps.
+        heading = jax.jvp(polynomial, (begin + share,), (jnp.ones(()),))[1] / scale
+        jacobians = jax.vmap(model.field_and_jacobian)(states)[1] * scale / scale[:, None]
+        return jacobians, heading / jnp.linalg.norm(heading)
+
+    jacobians, heading = jax.vmap(sample, out_axes=-1)(interval, begin, share)
+    moves = magnus.transition(jacobians * (jnp.diff(curve.mesh)[interval] * share))
+    moves -= heading[:, None] * magnus.times(heading[None], moves)
+    while moves.shape[-1] > _CHUNK // _GROUP:
+        pairs = moves.reshape(*moves.shape[:2], -1, 2, _CHUNK // _GROUP)
+        moves = magnus.times(pairs[:, :, :, 1], pairs[:, :, :, 0]).reshape(*moves.shape[:2], -1)
+    return jnp.moveaxis(moves, -1, 0)
 
 
 class _Product(NamedTuple):
@@ -78,61 +141,14 @@ class _Product(NamedTuple):
     upper: Array
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _multipliers(model: Model, curve: Curve, effort: Array, fixed_steps: int | None) -> Array:
-    size = curve.values.shape[-1]
-    scale = frozen(
-        jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
-    )
-    scale = jnp.where(scale > 1e-20 * scale.max(), scale, 1.0)
-    failed = ~(effort[-1] <= MAX_STEPS)
-    steps: Any = fixed_steps or jnp.where(failed, 1, 2 * effort[-1]).astype(int)
-
-    def time(k: Array) -> Array:
-        interval, fraction = locate(effort, effort[-1] * k / steps)
-        return (1 - fraction) * curve.mesh[interval] + fraction * curve.mesh[interval + 1]
-
-    def heading(t: Array) -> Array:
-        # The field itself would be noise on a slow manifold: the curve's error divided by eps.
-        return jax.jvp(curve, (t,), (jnp.ones(()),))[1][:, None] / scale[:, None]
-
-    def factorise(columns: Array, t: Array) -> tuple[Array, Array]:
-        q, r = jnp.linalg.qr(jnp.hstack([heading(t), columns]))
-        signs = jnp.where(jnp.diag(r) < 0, -1.0, 1.0)
-        return (q * signs)[:, 1:], (signs[:, None] * r)[1:, 1:]
-
-    def step(k: Array, product: _Product) -> _Product:
-        begin, end = time(k), time(k + 1)
-        states = jax.vmap(curve)(begin + (end - begin) * _GAUSS)
-        a, b = (
-            (end - begin) * jax.vmap(model.field_and_jacobian)(states)[1] * scale / scale[:, None]
-        )
-        moved = _exponential((a + b) / 2 + 3**0.5 / 12 * (b @ a - a @ b), product.frame)
-        frame, r = factorise(moved, jnp.where(k + 1 == steps, curve.mesh[0], end))
-        gaps = jnp.minimum(product.logarithms - product.logarithms[:, None], 300.0)
-        upper = jnp.triu(r / jnp.diag(r)[:, None] * jnp.exp(gaps)) @ product.upper
-        return _Product(
-            frame, product.logarithms + jnp.log(jnp.diag(r)), jnp.clip(upper, -1e150, 1e150)
-        )
-
-    def turn(_: Array, state: tuple[Array, _Product]) -> tuple[Array, _Product]:
-        start = _Product(state[1].frame, jnp.zeros(size - 1), jnp.eye(size - 1))
-        return start.frame, jax.lax.fori_loop(0, steps, step, start)
-
-    # Columns in general position, so that none lies in an invariant subspace.
-    columns = np.random.default_rng(0).normal(size=(size, size - 1))
-    first = _Product(factorise(columns, curve.mesh[0])[0], jnp.zeros(size - 1), jnp.eye(size - 1))  # type: ignore[arg-type]
-    frame, product = jax.lax.fori_loop(0, _TURNS, turn, (first.frame, first))
-    return spoil(_log_eigenvalues(frame.T @ product.frame, product), failed)
-
-
-def _exponential(matrix: Array, columns: Array) -> Array:
-    """`exp(matrix) @ columns`, by Taylor's series: the eigenvalues are at most about 1."""
-
-    def term(k: Array, total: Array) -> Array:
-        return columns + (matrix[..., None] * total).sum(axis=1) / (16 - k)
-
-    return jax.lax.fori_loop(0, 16, term, columns)
+def _advance(product: _Product, group: Array) -> tuple[_Product, None]:
+    q, r = jnp.linalg.qr((group[..., None] * product.frame).sum(axis=1))
+    growth = jnp.diag(r)
+    signs = jnp.where(growth < 0, -1.0, 1.0)
+    gaps = jnp.minimum(product.logarithms - product.logarithms[:, None], 300.0)
+    upper = (jnp.triu(r / growth[:, None] * jnp.exp(gaps))[..., None] * product.upper).sum(axis=1)
+    logarithms = product.logarithms + jnp.log(signs * growth)
+    return _Product(q * signs, logarithms, jnp.clip(upper, -1e150, 1e150)), None
 
 
 def _log_eigenvalues(rotation: Array, product: _Product) -> Array:
