@@ -6,6 +6,8 @@ from types import ModuleType
 import jax
 
 from smst_jax import models
+from smst_jax.branches.bifurcations import bifurcation_point
+from smst_jax.branches.follow import continuation
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
@@ -50,8 +52,10 @@ __all__ = [
     "SlowFast",
     "SolveError",
     "Trajectory",
+    "bifurcation_point",
     "bracketing_test",
     "canard_orbit",
+    "continuation",
     "critical_manifold",
     "desingularised_field",
     "equilibrium",

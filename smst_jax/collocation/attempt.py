@@ -109,19 +109,21 @@ def attempt(
     max_steps: Any = MAX_STEPS if time_rounding is None else _ORBIT_STEPS
     max_steps = max_steps if border is None else border.max_steps
 
-    def solve(state: tuple[Array, Array, _Notes], use_reference: Array) -> tuple[Any, Any]:
-        widths, start, notes = state
+    def solve(state: tuple[Array, Array, _Notes, Array], use_reference: Array) -> tuple[Any, Any]:
+        widths, start, notes, is_wanted = state
         equations = Equations.of(problem, layout, mesh, size, use_reference=use_reference)
         settings: dict[str, Any] = {
             "tolerance": jnp.where(use_reference, jnp.inf, jnp.clip(1e-4 * tol, 1e-15, 1e-13)),
-            "max_steps": wanted * jnp.where(use_reference, 1, max_steps),
+            "max_steps": is_wanted * jnp.where(use_reference, 1, max_steps),
         }
         equations = dataclasses.replace(equations, widths=widths)
         root, growth = _newton(equations, origin, border, start, notes, settings)
         widths += growth
         stages, free = layout.unpack(root.value, size)
         values = jnp.where(is_cap, stages, dense_values(layout, widths, stages))
-        return (widths, layout.pack(values, free), root.notes), (root, values, growth)
+        # A step of continuation that has failed is only shortened, and needs no diagnosis.
+        is_wanted &= border is None or root.converged | (max_steps == 0)
+        return (widths, layout.pack(values, free), root.notes, is_wanted), (root, values, growth)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
@@ -130,7 +132,9 @@ def attempt(
         start,
         _first_notes(Equations.of(problem, layout, mesh, size), border, start),
     )
-    (_, _, notes), (roots, both, growths) = jax.lax.scan(solve, state, jnp.array([False, True]))
+    (_, _, notes, _), (roots, both, growths) = jax.lax.scan(
+        solve, (*state, jnp.asarray(wanted)), jnp.array([False, True])
+    )
 
     values, free = both[0], layout.unpack(roots.value[0], size)[1]
     better, better_free = layout.unpack(roots.value[1], size)
@@ -157,7 +161,7 @@ def attempt(
         scale=notes.scale,
         converged=roots.converged[0],
         newton_steps=roots.steps[0],
-        no_step=jnp.isinf(roots.remainder).any(),
+        no_step=(jnp.isinf(roots.remainder) & (roots.steps > 0)).any(),
         error=jnp.where(roots.converged.all() & jnp.isfinite(error), error, jnp.inf),
         noise=noise,
         amplification=roots.notes.responses.max(axis=1),

@@ -1,5 +1,6 @@
 """Two-point boundary value problems."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -75,13 +76,13 @@ def solve_bvp(
     names = as_names([f"z{k}" for k in range(size)] if names is None else names, "names")
     if len(names) != size:
         raise ValueError(f"names has {len(names)} entries, but the guess has {size} variables.")
-    rates, conditions = _trace_both(field, boundary, size, parameters, free)
+    rates, conditions = trace_both(field, boundary, size, parameters, free)
     problem = TwoPoint(rates, conditions, parameters, times[np.array([0, -1])], free, names)
     layout = sketch.layout(options, problem)
     return solve_two_point(problem, sketch, layout, first_values, options, throw=throw)
 
 
-def _trace_both(
+def trace_both(
     field: Callable[..., ArrayLike],
     boundary: Callable[..., ArrayLike],
     size: int,
@@ -160,10 +161,10 @@ def solve_two_point(
     guess = _first_guess(*frozen((problem, sketch, first_values)), layout)
     wanted = True if refusal is None else ~refusal.failed
     solution = engine.solve(problem, layout, guess, options, wanted=wanted)
-    reason = _reason(frozen(problem), solution)
+    reason = verdict(frozen(problem), solution)
     reason = reason if refusal is None else refusal + reason
     reason.raise_if_known(throw)
-    return _result(problem, solution, reason, throw)
+    return result(problem, solution, reason, throw)
 
 
 @jax.jit
@@ -174,7 +175,7 @@ def _first_guess(problem: TwoPoint, sketch: Sketch, values: Parameters, layout: 
 
 
 @jax.jit
-def _reason(problem: TwoPoint, solution: engine.Solution) -> Reason:
+def verdict(problem: TwoPoint, solution: engine.Solution) -> Reason:
     free = solution.attempt.free
     reason = solution.reason(problem.clock(jnp.zeros(()), free))
     if not problem.free_time:
@@ -187,7 +188,7 @@ def _reason(problem: TwoPoint, solution: engine.Solution) -> Reason:
 
 
 @jax.jit
-def _result(
+def result(
     problem: TwoPoint, solution: engine.Solution, reason: Reason, throw: Array
 ) -> Trajectory:
     curve, free = derivative.attach(problem, solution)
@@ -196,4 +197,5 @@ def _result(
         *(problem.clock(curve.mesh, free)[0], curve.values, params, problem.names, reason, throw),
         error=solution.attempt.error,
         newton_steps=solution.attempt.newton_steps,
+        _problem=dataclasses.replace(problem, params=params),
     )

@@ -23,6 +23,8 @@ from smst_jax.core.pytree import frozen
 
 def attach(problem: Problem, solution: Solution) -> tuple[Curve, Array]:
     """The solution's core and its free numbers, as differentiable functions of `problem`."""
+    if solution.attached is not None:
+        return solution.attached
     _, values, free = _root(problem, frozen(solution))
     core = solution.layout.core
     return Curve(solution.attempt.curve.mesh[core.start : core.stop + 1], values[core]), free

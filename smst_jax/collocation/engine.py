@@ -38,6 +38,8 @@ class Solution:
     #: A finer mesh did not lower an error that was already small.
     stagnant: Array
     layout: Layout = static()
+    #: What `attach` would give, if a larger problem has given the derivatives already.
+    attached: tuple[Curve, Array] | None = None
 
     @property
     def is_final(self) -> bool:

@@ -48,7 +48,7 @@ def follow(
     the way that was made. Where that is below 1, the solution is not one for `new`.
     """
     old = with_functions_of(old, new)
-    ends = frozen((old if _are_alike(old, new) else new, new))
+    ends = frozen((old if are_alike(old, new) else new, new))
     fixed = dataclasses.replace(options, intervals=layout.intervals)
 
     def step(state: tuple[_Way, Any]) -> tuple[_Way, tuple[Guess, engine.Solution]]:
@@ -72,7 +72,7 @@ def follow(
     return problem, solution, way.reached
 
 
-def _are_alike(old: Any, new: Any) -> bool:
+def are_alike(old: Any, new: Any) -> bool:
     def form(tree: Any) -> Any:
         return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
@@ -82,15 +82,17 @@ def _are_alike(old: Any, new: Any) -> bool:
 @jax.jit
 def _settings(way: _Way, old: Any, new: Any) -> list[Any]:
     """The settings at both ends of the next step."""
+    return [between(old, new, way.reached), between(old, new, way.reached + way.stride)]
 
-    def between(share: Array) -> Any:
-        def mix(a: Array, b: Array) -> Array:
-            is_number = jnp.issubdtype(b.dtype, jnp.floating)
-            return jnp.where((share >= 1) | (a == b), b, a + share * (b - a)) if is_number else b
 
-        return jax.tree.map(mix, old, new)
+def between(old: Any, new: Any, share: Array) -> Any:
+    """The pytree at a share of the way from one to another."""
 
-    return [between(way.reached), between(way.reached + way.stride)]
+    def mix(a: Array, b: Array) -> Array:
+        is_number = jnp.issubdtype(b.dtype, jnp.floating)
+        return jnp.where((share >= 1) | (a == b), b, a + share * (b - a)) if is_number else b
+
+    return jax.tree.map(mix, old, new)
 
 
 @jax.jit

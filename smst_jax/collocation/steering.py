@@ -27,6 +27,7 @@ from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, static
 
 STIFFNESS = 0.01
+_RIPPLE = 0.02
 
 
 @pytree
@@ -46,9 +47,12 @@ def stretched(equations: Equations, logarithms: Array) -> Equations:
     return dataclasses.replace(equations, widths=equations.widths * jnp.exp(logarithms))
 
 
-def orbit_units(values: Array, scale: Array) -> Array:
-    """The variables' scales, all shrunk by one factor to the size of a small orbit."""
-    return scale * jnp.maximum((jnp.ptp(values, axis=(0, 1)) / scale).max(), 1e-12)
+def orbit_units(points: Any, scale: Any) -> Any:
+    """Each variable's extent on an orbit. One that only ripples must not steer the mesh, so it
+    gets a share of what the widest has, relative to their scales."""
+    library: Any = np if isinstance(points, np.ndarray) else jnp
+    extents = library.ptp(points, axis=0) / scale
+    return scale * library.maximum(extents, _RIPPLE * extents.max() + 1e-14)
 
 
 def extension(
@@ -69,7 +73,7 @@ def extension(
     each, rows, end_rows = equations.widths.shape, [], []
     if slides:
         changes = blocks.stages - blocks.stages[:, :1]
-        units = orbit_units(blocks.stages, scale[:size])
+        units = orbit_units(blocks.stages[:, 0], scale[:size])
         pull = (equations.slopes[..., None] * changes).sum(axis=1) * scale[:size] / units**2
         ratio = (equations.widths / jnp.roll(equations.widths, 1))[:, None]
         gauge = row(each, left_stretch=STIFFNESS * ratio, left=pull, stretch=-STIFFNESS)

@@ -1,5 +1,6 @@
 """The result of a solve: a curve in time, with its parameters and its error."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -40,6 +41,8 @@ class Trajectory(Result):
     _values: Array
     _params: Parameters
     names: tuple[str, ...] = static()
+    #: What a two-point problem or a slow manifold was solved from, for continuation.
+    _problem: Any = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def _of(

@@ -57,6 +57,15 @@ class SlowFlow(Trajectory):
     """A trajectory of the slow flow, on the critical manifold."""
 
 
+@pytree
+class SheetRun:
+    """The arguments of a run along a sheet."""
+
+    model: Model
+    start: Array
+    goal: Goal
+
+
 def slow_manifold(
     system: SlowFast,
     params: Mapping[str, Any],
@@ -115,7 +124,7 @@ def slow_flow(
     start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
     options = Options.of(tol, order, intervals)
     result = follow_sheet(model, start, goal, options, guess, throw=throw, singular=True)
-    return SlowFlow(*(getattr(result, field.name) for field in dataclasses.fields(Trajectory)))
+    return SlowFlow(**{f.name: getattr(result, f.name) for f in dataclasses.fields(Trajectory)})
 
 
 def follow_sheet(
@@ -268,4 +277,5 @@ def _result(
         newton_steps=last.newton_steps,
         ambiguity=jnp.where(last.converged, ambiguity, jnp.nan),
         unstable_dimension=jnp.where(frozen(goal.duration) < 0, unstable[0], unstable[1]),
+        _problem=SheetRun(model, problem.start, goal),
     )

@@ -134,15 +134,15 @@ def solve_connection(
     equilibrium `rest` for that value."""
     sketch = Sketch(sketch.t, sketch.values - rest, is_result=True)
     problem, solution, reason = solve_orbit(
-        _pose, setting, earlier, sketch, [value, *rest], options, refusal
+        pose, setting, earlier, sketch, [value, *rest], options, refusal
     )
-    error, own = _verdict(frozen(problem), solution)
+    error, own = verdict(frozen(problem), solution)
     (reason + own).raise_if_known(throw)
-    return _result(problem, solution, error, reason + own, throw)
+    return result(problem, solution, error, reason + own, throw)
 
 
 @jax.jit
-def _pose(setting: Setting, guess: Guess) -> _Connection:
+def pose(setting: Setting, guess: Guess) -> _Connection:
     model, z = frozen(setting.model).with_values(setting.free, guess.free[:1]), guess.free[1:]
     jacobian = model.field_and_jacobian(z)[1]
     projector = spectrum(jacobian).projector
@@ -152,7 +152,7 @@ def _pose(setting: Setting, guess: Guess) -> _Connection:
 
 
 @jax.jit
-def _verdict(problem: _Connection, solution: engine.Solution) -> tuple[Array, Reason]:
+def verdict(problem: _Connection, solution: engine.Solution) -> tuple[Array, Reason]:
     last = solution.attempt
     model, z = problem.model_at(last.free), last.free[1:]
     jacobian = model.field_and_jacobian(z)[1]
@@ -182,7 +182,7 @@ def _verdict(problem: _Connection, solution: engine.Solution) -> tuple[Array, Re
 
 
 @jax.jit
-def _result(
+def result(
     problem: _Connection, solution: engine.Solution, error: Array, reason: Reason, throw: Any
 ) -> HomoclinicOrbit:
     curve, free = derivative.attach(problem, solution)

@@ -106,9 +106,9 @@ class _Cycle(Problem):
     """The free numbers are the period over the mesh's length, then the free parameter, if any."""
 
     model: Model
-    #: The orbit starts on the plane through `anchor` with this normal.
+    #: The orbit starts on the plane through `anchor` with this normal, or anywhere without one.
     anchor: Array
-    normal: Array
+    normal: Array | None
     departure: Departure | None
     length: Array
     #: The guess's extent in each variable.
@@ -120,6 +120,8 @@ class _Cycle(Problem):
 
     def boundary(self, probed: Array, free: Array) -> Array:
         first, last = probed
+        if self.normal is None:
+            return first - last
         conditions = jnp.append(first - last, self.normal @ (first - self.anchor))
         if self.departure is None:
             return conditions
@@ -155,15 +157,15 @@ def solve_cycle(
 ) -> PeriodicOrbit:
     """Solve from a sketch of one period, which may be the solution for an `earlier` setting."""
     problem, solution, reason = solve_orbit(
-        _pose, setting, earlier, sketch, (1.0, *first_values), options, refusal
+        pose, setting, earlier, sketch, (1.0, *first_values), options, refusal
     )
-    reason += _reason(frozen(problem), solution)
+    reason += verdict(frozen(problem), solution)
     reason.raise_if_known(throw)
-    return _result(problem, solution, reason, throw)
+    return result(problem, solution, reason, throw)
 
 
 @jax.jit
-def _pose(setting: Setting, guess: Guess) -> _Cycle:
+def pose(setting: Setting, guess: Guess) -> _Cycle:
     values, departure = guess.curve.values, setting.departure
     extent = jnp.ptp(values, axis=(0, 1))
     if departure is None:
@@ -178,7 +180,7 @@ def _pose(setting: Setting, guess: Guess) -> _Cycle:
 
 
 @jax.jit
-def _reason(problem: _Cycle, solution: engine.Solution) -> Reason:
+def verdict(problem: _Cycle, solution: engine.Solution) -> Reason:
     last = solution.attempt
     shrunk = (jnp.ptp(last.curve.values, axis=(0, 1)) <= 1e-6 * problem.extent).all()
     message = (
@@ -192,7 +194,7 @@ def _reason(problem: _Cycle, solution: engine.Solution) -> Reason:
 
 
 @jax.jit
-def _result(
+def result(
     problem: _Cycle, solution: engine.Solution, reason: Reason, throw: Array
 ) -> PeriodicOrbit:
     curve, free = derivative.attach(problem, solution)

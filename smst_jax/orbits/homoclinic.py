@@ -100,7 +100,7 @@ def _search(
 ) -> HomoclinicOrbit:
     saddle = _saddle(frozen(model), free, state, bracket)
     if is_reversed := saddle.unstable != 1:
-        model = _reversed(model)
+        model = reversed_model(model)
         saddle = _saddle(frozen(model), free, state, bracket)
     hunt = Hunt(saddle, free, float(options.tol))
     families = [hunt.family(side) for side in (1.0, -1.0)]
@@ -188,7 +188,7 @@ def _saddle(model: Model, free: tuple[str, ...], state: np.ndarray, bracket: np.
     raise NotFound(message.format(Named(place, model.names)), Path.at_rest(place))
 
 
-def _reversed(model: Model) -> Model:
+def reversed_model(model: Model) -> Model:
     def backward(z: Array, params: Any) -> Array:
         return -model.rates(z, params)
 
@@ -206,7 +206,7 @@ def _from_guess(
     sketch, old = Sketch.of_result(guess, model.names), frozen(guess._setting)
     names = model.params.check_free_number(old.free if free is None else free)
     if old.is_reversed:
-        model, sketch = _reversed(model), Sketch(*turned(sketch.t, sketch.values), True)
+        model, sketch = reversed_model(model), Sketch(*turned(sketch.t, sketch.values), True)
     source = guess.params if names[0] in guess.params else model.params.unpack()
     earlier = dataclasses.replace(old, free=names)
     setting = dataclasses.replace(earlier, model=model)

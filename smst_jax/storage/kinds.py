@@ -12,6 +12,8 @@ import dataclasses
 import typing
 from typing import Any
 
+from smst_jax.branches.results import Branch, Event
+from smst_jax.collocation.bvp import TwoPoint
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.manifolds import goal, slow
 from smst_jax.manifolds.flow import along, bracketing, families, growth, meeting, returns, strong
@@ -38,11 +40,15 @@ KINDS: dict[str, type] = {
     "intersection": meeting.Intersection,
     "return_map": returns.ReturnMap,
     "bracketing": bracketing.Bracketing,
+    "branch": Branch,
+    "event": Event,
     # The parts of results.
     "section": Section,
     "model": Model,
     "plane": Plane,
     "goal": goal.Goal,
+    "two_point": TwoPoint,
+    "sheet_run": slow.SheetRun,
     "sheet": critical.Sheet,
     "launch": families.Launch,
     "along": along.Along,

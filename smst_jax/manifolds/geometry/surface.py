@@ -190,4 +190,4 @@ def _solve(
 
 
 def _fields(result: Any, cls: type) -> list[Any]:
-    return [getattr(result, field.name) for field in dataclasses.fields(cls)]
+    return [getattr(result, field.name) for field in dataclasses.fields(cls) if not field.kw_only]

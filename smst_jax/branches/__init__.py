@@ -1,0 +1,1 @@
+"""Continuation: branches of solutions, and the bifurcations on them."""
