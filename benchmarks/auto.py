@@ -50,7 +50,7 @@ class Auto:
             [self.folder / "model"],
             input=text.encode(),
             cwd=self.folder,
-            stdout=subprocess.DEVNULL,
+            capture_output=True,
             env={"OMP_NUM_THREADS": "1"},
             check=True,
         )

@@ -26,7 +26,8 @@ MORRIS_LECAR = {
         F(2) = 1.15D0 * ((1 + B) / 2 - W) * C / E
         F(3) = -0.22D0 - V""",
     "by_state": """S = SINH((V - 0.1D0) / 0.29D0)
-        DFDU(1, :) = (/ -1 - 2 * W - A / 2 - (1 - A**2) * (V - 1) / 0.3D0, -2 * V - 1.4D0, 1D0 /) / E
+        D = -1 - 2 * W - A / 2 - (1 - A**2) * (V - 1) / 0.3D0
+        DFDU(1, :) = (/ D, -2 * V - 1.4D0, 1D0 /) / E
         DFDU(2, :) = (/ ((1 - B**2) * C + ((1 + B) / 2 - W) * S) / 0.29D0, -C, 0D0 /) * 1.15D0 / E
         DFDU(3, :) = (/ -1D0, 0D0, 0D0 /)""",
     "by_parameter": "DFDP(:, 1) = (/ -F(1) / E, -F(2) / E, 0D0 /)",
@@ -73,7 +74,9 @@ def _compare(what, ours, peer, constants, exact, least_period, at_least):
 
 def _hopf_point(eps):
     system, params = smst.models.van_der_pol(eps=eps, a=1.2)
-    return smst.continuation(smst.equilibrium(system, params, [1.2, -0.6]), "a", until=0.9).events[0]
+    return smst.continuation(smst.equilibrium(system, params, [1.2, -0.6]), "a", until=0.9).events[
+        0
+    ]
 
 
 def _explosion(folder, eps, at_least):
@@ -97,7 +100,9 @@ def _spike_adding(folder):
     peer, burst = None, smst.periodic_orbit(system, params, [-0.3, 0.0, 0.08])
     if auto.is_installed():
         peer = auto.Auto(folder, **MORRIS_LECAR)
-        np.savetxt(peer.folder / "burst.dat", np.column_stack([*burst.to_dict(points=2000).values()]))
+        np.savetxt(
+            peer.folder / "burst.dat", np.column_stack([*burst.to_dict(points=2000).values()])
+        )
     constants = {"NDIM": 3, "IPS": 2, "ICP": [1, 11], "dat": "burst", "UZSTOP": {1: 0.0062}}
     _compare(
         "Morris-Lecar spike adding",

@@ -170,18 +170,20 @@ class Branch(Tabular):
     def to_dict(self) -> Columns:
         """One row for each point: the parameters that vary, the state or each variable's extremes,
         any period, `unstable_dimension`, `error` and `event`."""
-        varied = {
-            name: values
-            for name, values in self.params.items()
-            if name == self.name or (_is_number(self[0].params[name]) and np.ptp(values) > 0)
-        }
         kinds = [[e.kind for e in self.events if e.index == at] for at in range(len(self))]
         after = {
             "unstable_dimension": self.unstable_dimension,
             "error": np.array([point.error for point in self]),
             "event": np.array([", ".join(found) for found in kinds]),
         }
-        return table((), varied, self._measures(), after)
+        return table((), self._varied(), self._measures(), after)
+
+    def _varied(self) -> Columns:
+        return {
+            name: values
+            for name, values in self.params.items()
+            if name == self.name or (_is_number(self[0].params[name]) and np.ptp(values) > 0)
+        }
 
     def _measures(self) -> Columns:
         if not hasattr(self[0], "t"):

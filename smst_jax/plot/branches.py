@@ -1,0 +1,107 @@
+"""Bifurcation diagrams."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smst_jax.branches.results import Branch
+from smst_jax.plot.axes import Axes, labelled, legend, next_colour
+from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, styled
+
+Measure = str | Callable[[Any], Any] | None
+
+#: A marker and its colour, by the event's kind.
+_EVENTS = {
+    "fold": ("o", VERMILION),
+    "hopf": ("s", PURPLE),
+    "branch_point": ("D", GREEN),
+    "period_doubling": ("^", SKY),
+    "torus": ("h", ORANGE),
+    "fold_and_doubling": ("X", BLUE),
+    "bogdanov_takens": ("P", GREEN),
+    "value": ("o", "white"),
+}
+_NAMES = {"hopf": "Hopf", "bogdanov_takens": "Bogdanov-Takens"}
+_MARKER = {"linestyle": "none", "markeredgecolor": BLACK, "markeredgewidth": 0.6, "zorder": 6}
+
+
+def branch(
+    branch: Branch,
+    measure: Measure = None,
+    *,
+    against: Measure = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a measure along a branch: solid where stable, dashed where not, with the events marked.
+
+    Args:
+        branch: A result of `continuation`.
+        measure: A variable, which for orbits shows both its extremes; `"max v"` or `"min v"`;
+            `"period"`; a parameter; `"arclength"`; or a function of one solution. By default the
+            second parameter of a curve in two, else the first variable.
+        against: The measure across; by default the branch's parameter. `"arclength"` spreads out a
+            branch whose parameter barely moves, as on canards.
+        ax: The axes to draw on; by default those of a new figure.
+        style: Properties of matplotlib's lines, such as `color` and `label`.
+    """
+    if not isinstance(branch, Branch):
+        raise TypeError(f"Expected the result of continuation, not {type(branch).__name__}.")
+    across, xs = _measured(branch, branch.name if against is None else against)
+    upward, ys = _measured(branch, _default(branch) if measure is None else measure)
+    if len(xs) > 1:
+        raise ValueError(f"against needs one number for each orbit, such as 'max {across}'.")
+    ax = labelled(ax, (across, upward))
+    look = styled({"linewidth": 1.5, "zorder": 4}, style)
+    look = look if "color" in look else look | {"color": next_colour(ax)}
+    title = look.pop("label", "cycles" if hasattr(branch[0], "period") else "")
+    for y in ys:
+        for part, stability in _parts(branch):
+            line = {"linestyle": "--" if stability == "unstable" else "-"} | look
+            label = f"{stability} {title}".strip() if stability else style.get("label")
+            ax.plot(xs[0][part], y[part], label=label, **line)
+        for event in branch.events:
+            marker, colour = _EVENTS[event.kind]
+            label = _NAMES.get(event.kind, event.kind.replace("_", " "))
+            at = xs[0][event.index], y[event.index]
+            ax.plot(*at, marker=marker, color=colour, label=label, **_MARKER)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)
+    return legend(ax)
+
+
+def _default(branch: Branch) -> str:
+    varied = [name for name in branch._varied() if name != branch.name]
+    return (varied or branch.names)[0]
+
+
+def _measured(branch: Branch, measure: Measure) -> tuple[str, list[np.ndarray]]:
+    """A label, and one or two numbers for each point."""
+    if callable(measure):
+        values = np.array([measure(solution) for solution in branch], float)
+        if values.shape != (len(branch),):
+            raise ValueError(f"A measure must give one number, not the shape {values.shape[1:]}.")
+        return getattr(measure, "__name__", "measure").replace("<lambda>", "measure"), [values]
+    numbers = {k: v for k, v in branch.params.items() if getattr(v, "shape", 0) == (len(branch),)}
+    known = numbers | branch._measures()
+    if measure in known:
+        return measure, [known[measure]]
+    if measure in branch.names:
+        return measure, [known[f"max {measure}"], known[f"min {measure}"]]
+    if measure == "arclength":
+        return measure, [branch.arclength]
+    # So that one measure serves for the equilibria and the cycles of a diagram.
+    if str(measure)[:4] in ("max ", "min ") and str(measure)[4:] in branch.names:
+        return str(measure), [known[str(measure)[4:]]]
+    choices = ", ".join(dict.fromkeys([*branch.names, *known, "arclength"]))
+    raise ValueError(f"A measure is a function or one of {choices}, not {measure!r}.")
+
+
+def _parts(branch: Branch) -> list[tuple[slice, str]]:
+    """Stretches of one stability. An event's point has that of the stretch which it ends."""
+    signs = np.sign(branch.unstable_dimension[min(1, len(branch) - 1) :])
+    edges = [0, *(np.flatnonzero(np.diff(signs)) + 1), len(signs)]
+    words = {-1: "", 0: "stable", 1: "unstable"}
+    return [(slice(a, b + 1), words[signs[a]]) for a, b in itertools.pairwise(edges)]
