@@ -142,7 +142,7 @@ def solved(
     """One attempt from the vector `x`, with corrections normal to `row`."""
     on_values, *on_rest = shape.split(row)
     points = jnp.concatenate([on_values[:, 0], on_values[-1:, -1]])
-    border = Border(points, *on_rest, steps, is_loose and problem.has_pace)  # type: ignore[call-arg, arg-type]
+    border = Border(points, *on_rest, steps, is_loose and problem.has_pace)  # type: ignore[call-arg]
     last = attempt(problem, origin, shape.layout, shape.guess(mesh, x), tol, np.True_, border)
     assert last.directions is not None
 
@@ -187,4 +187,5 @@ def remeshed(
         values = Curve.sample(guess.curve, points, new.layout.slots).values
         return join(values, jnp.log(jnp.diff(points) / jnp.diff(better)), guess.free)
 
-    return better, *jax.jvp(moved, (join(last.curve.values, 0 * mesh[1:], last.free),), (tangent,))
+    x, along = jax.jvp(moved, (join(last.curve.values, 0 * mesh[1:], last.free),), (tangent,))
+    return better, x, along

@@ -40,6 +40,8 @@ class Point:
     notes: Any
     #: Eigenvalues or log multipliers, largest real part first, once they are known.
     growth: np.ndarray | None = None
+    #: For each variable, a change that may be no more than its error.
+    noise: np.ndarray | float = 0.0
 
     @property
     def value(self) -> float:
@@ -76,11 +78,13 @@ class Survey:
     span: float
     extremes: np.ndarray
     values: tuple[float, float]
+    noise: np.ndarray | float = 0.0
 
     def add(self, point: Point) -> None:
         both = np.vstack([self.extremes, point.extremes])
         self.extremes = np.stack([both.min(axis=0), both.max(axis=0)])
         self.values = min(self.values[0], point.value), max(self.values[1], point.value)
+        self.noise = np.maximum(self.noise, point.noise)
         self.span = max(self.span, self.values[1] - self.values[0])
 
     @property
@@ -88,7 +92,7 @@ class Survey:
         """For each variable; infinite for one that is constant but for errors."""
         ranges = self.extremes[1] - self.extremes[0]
         is_constant = ranges <= 1e-7 * np.abs(self.extremes).max(axis=0) + 1e-14 * ranges.max()
-        return np.where(is_constant, np.inf, ranges)
+        return np.where(is_constant | (ranges <= self.noise), np.inf, ranges)
 
 
 class Ending(NamedTuple):

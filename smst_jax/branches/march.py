@@ -167,7 +167,8 @@ class March:
                 stations.append(station)
         if len(stations) == 1:
             return [], False
-        inner, is_closed = [], True
+        inner: list[Station] = []
+        is_closed = True
         for left, right in itertools.pairwise([*stations, b]):
             more, closed = self._filling(leg, left, right, ranges, depth + 1)
             inner, is_closed = [*inner, *more, right], is_closed and closed

@@ -69,7 +69,7 @@ class CriticalCurves(_Resolved):
         return self._point(found.solution, x, chord, found)
 
     def outset(self, point: Point, survey: Survey) -> Outset:
-        first = self._first = point.x[0] if self._first is None else self._first  # type: ignore[assignment]
+        first = self._first = point.x[0] if self._first is None else self._first
         unit = max(abs(point.x[0] - first), 0.1 * abs(point.x[0]), 1e-3 * survey.span)
         weights = 1 / np.array([unit, survey.span])
         return Outset((point.notes, weights), point.x, point.tangent, weights)

@@ -150,12 +150,13 @@ class Rests(Family):
         solution, success, *arrays = _correct(*frame, guess, row, self.tol, steps)
         x, directions, scale = map(np.asarray, arrays)
         return Point(
-            *(solution, x, *directions),
+            *(solution, x, directions[0], directions[1]),
             converged=float(solution.error) < 1e-5 and bool(np.isfinite(directions[0]).all()),
             accurate=bool(success),
             newton_steps=3,
             scale=max(abs(x[-1]), min(scale[-1], frame[1][-1])),
             notes=(frame[0], scale),
+            noise=1e3 * self.tol * np.minimum(scale, frame[1])[: len(solution.names)],
         )
 
     def outset(self, point: Point, survey: Survey) -> Outset:

@@ -4,6 +4,7 @@ Many steps are taken side by side. They are the last axis, along which the compi
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,7 @@ def _commutator(a: Array, b: Array) -> Array:
 def _exponential(matrix: Array) -> Array:
     """Taylor's series to degree 15, as a cubic in the fourth power."""
     square = times(matrix, matrix)
-    powers = [np.eye(len(matrix))[..., None], matrix, square, times(square, matrix)]
+    powers: list[Any] = [np.eye(len(matrix))[..., None], matrix, square, times(square, matrix)]
     fourth = times(square, square)
 
     def part(k: int) -> Array:

@@ -78,7 +78,8 @@ def multipliers(model: Model, curve: Curve, fineness: Any, chunks: int | None) -
             return jax.lax.scan(_advance, product, block)[0], kept.at[k % room].set(block)
 
         start = _Product(state[1].frame, jnp.zeros(size - 1), jnp.eye(size - 1))
-        return start.frame, *jax.lax.fori_loop(0, count, across, (start, state[2]))
+        product, kept = jax.lax.fori_loop(0, count, across, (start, state[2]))
+        return start.frame, product, kept
 
     # Columns in general position, so that none lies in an invariant subspace.
     columns: Any = np.random.default_rng(0).normal(size=(size, size - 1))

@@ -1,5 +1,7 @@
 """Branches of equilibria: their events, their ends, and bad input."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,7 +52,7 @@ def test_the_other_branch_of_a_crossing_and_of_a_pitchfork(power):
     np.testing.assert_allclose(other.max("x") ** power, other.params["r"], atol=1e-10)
     back = smst.continuation(other[-1], "r", until=-1 if power == 1 else 1, direction=-1)
     assert kinds(back) == ["branch_point"]
-    assert back[-1].z[0] == pytest.approx(-other[-1].z[0], abs=1e-10)
+    assert back[-1].z[0] == pytest.approx(-float(other[-1].z[0]), abs=1e-10)
 
 
 def test_a_narrow_pair_of_folds_is_not_stepped_over():
@@ -83,7 +85,7 @@ def test_a_failure_keeps_the_points():
 
 
 def test_ctrl_c_keeps_the_points(monkeypatch):
-    rest, place, calls = rest_of(circle, 1, r=0, unit=1), March.place, iter(range(99))
+    rest, place, calls = rest_of(circle, 1, r=0, unit=1), March.place, itertools.count()
 
     def interrupt_once(march):
         if next(calls) == 5:
