@@ -52,7 +52,10 @@ def scan(leg: Leg, a: Station, b: Station, earlier: np.ndarray | None) -> list[F
             found.append(_found(leg, root, "fold"))
         elif not family.is_map or np.abs(_growth(leg, root.station)).min() < 0.05:
             # On the curved branch of a pitchfork, an eigenvalue only touches zero.
-            found.append(_found(leg, root, "branch_point"))
+            # The corrector can slip onto the other branch there, and the eigenvalue shows how far.
+            left, before = (np.abs(_growth(leg, at)).min() for at in (root.station, a))
+            slip = 4 * abs(a.point.value - root.value) * left / max(before, 4 * left, _TINY)
+            found.append(_found(leg, root._replace(error=root.error + slip), "branch_point"))
     if (life := family.vitality(b.point)) and life[0] < 0:
         root = leg.root(a, b, lambda at: (family.vitality(at.point) or life)[0])
         found.append(_found(leg, root, life[1]))
@@ -163,4 +166,4 @@ def _kind(family: Family, rate: complex, a: Station, b: Station) -> str:
 def _found(leg: Leg, root: Root, kind: str) -> Found:
     value, error, family = np.float64(root.value), np.float64(root.error), leg.family
     event = Event(value, error, root.station.point.solution, kind, family.name)
-    return Found(root.station, family.annotated(event))
+    return Found(root.station, family.annotated(event, leg.survey))

@@ -167,11 +167,11 @@ class Family(abc.ABC):
         """Whether the last points show that the branch has come to its own end."""
         return None
 
-    def annotated(self, event: Event) -> Event:
+    def annotated(self, event: Event, survey: Survey) -> Event:
         """The event with what only the family can tell about it."""
         return event
 
-    def ends_at(self, event: Event) -> Ending | None:
+    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
         return None
 
 

@@ -58,8 +58,8 @@ class Cycles(Curves):
     def ending(self, points: list[Point], survey: Survey, is_stuck: bool) -> Ending | None:
         return self._at_hopf(points, survey, is_stuck) or self._unbounded(points, survey, is_stuck)
 
-    def ends_at(self, event: Event) -> Ending | None:
-        if event.kind != "period_doubling" or not _repeats(event.solution):
+    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
+        if event.kind != "period_doubling" or not _repeats(event.solution, survey):
             return None
         reason = (
             f"Period halving: at {self.name} = {event.value:.12g} the branch ends on the cycles "
@@ -67,9 +67,9 @@ class Cycles(Curves):
         )
         return Ending("period_halving", reason)
 
-    def annotated(self, event: Event) -> Event:
+    def annotated(self, event: Event, survey: Survey) -> Event:
         orbit = event.solution
-        is_halving = event.kind == "branch_point" and _repeats(orbit)
+        is_halving = event.kind == "branch_point" and _repeats(orbit, survey)
         kind, curve = "period_doubling" if is_halving else event.kind, Curve(orbit.t, orbit._values)
         chunks = floquet.fixed_chunks(orbit._setting.model, curve, 2.0) if self._stability else None
         return dataclasses.replace(event, kind=kind, _chunks=chunks)
@@ -118,11 +118,11 @@ class Cycles(Curves):
         return None
 
 
-def _repeats(orbit: Any) -> bool:
+def _repeats(orbit: Any, survey: Survey) -> bool:
     """Whether an orbit goes twice round the same cycle."""
     z = np.asarray(orbit.z)
     later = np.asarray(orbit(np.asarray(orbit.t) + float(orbit.period) / 2))
-    return bool((np.abs(later - z) <= 1e-3 * np.ptp(z, axis=0) + 1e-9 * np.abs(z).max()).all())
+    return bool((np.abs(later - z) <= 1e-3 * survey.ranges).all())
 
 
 class Connections(Curves):

@@ -195,10 +195,10 @@ class Rests(Family):
             return None
         return point.x[3 * len(point.solution.names)], "bogdanov_takens"
 
-    def annotated(self, event: Event) -> Event:
+    def annotated(self, event: Event, survey: Survey) -> Event:
         return hopf.described(event) if event.kind == "hopf" else event
 
-    def ends_at(self, event: Event) -> Ending | None:
+    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
         if event.kind != "bogdanov_takens":
             return None
         reason = (

@@ -24,6 +24,9 @@ ULP = float(np.finfo(float).eps)
 _SAFETY = 2.0
 #: An orbit's guess is close or useless, and there is a cheaper remedy than more steps.
 _ORBIT_STEPS = 16
+#: On an orbit, a variable below this share of its last scale is zero, as in an invariant plane.
+#: Measured by its own size, its noise would steer the mesh.
+_ZERO = 1e-13
 
 
 @pytree
@@ -121,6 +124,8 @@ def attempt(
         widths += growth
         stages, free = layout.unpack(root.value, size)
         values = jnp.where(is_cap, stages, dense_values(layout, widths, stages))
+        if time_rounding is not None:
+            values *= ~(jnp.abs(stages).max(axis=(0, 1)) < _ZERO * root.notes.scale[:size])
         # A step of continuation that has failed is only shortened, and needs no diagnosis.
         is_wanted &= border is None or root.converged | (max_steps == 0)
         return (widths, layout.pack(values, free), root.notes, is_wanted), (root, values, growth)
@@ -212,6 +217,9 @@ def _linearise(
     layout, size = equations.layout, equations.dimension
     blocks = equations.blocks(unknowns)
     scale = scales(equations, blocks, previous.scale)
+    if slides:
+        has_vanished = ~previous.is_blank & (scale < _ZERO * previous.scale)
+        scale = jnp.where(has_vanished, previous.scale, scale)
     extension = steering.extension(equations, blocks, scale, slides, border)
     factors = factorise(equations, blocks, scale, extension)
     weights = layout.importance[:, None, None] / scale[:size]
