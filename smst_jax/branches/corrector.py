@@ -31,8 +31,12 @@ class Subject(Protocol):
     def slides(self) -> bool:
         """Whether they are orbits, whose mesh slides."""
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether they are closed orbits that may start anywhere."""
+
     def pose(self, guess: Guess, *, is_loose: bool) -> Any:
-        """The problem. If `is_loose`, a closed orbit has no phase condition."""
+        """The problem. If `is_loose`, such an orbit has no phase condition."""
 
     def finish(self, problem: Any, solution: Solution, throw: Any, *more: Reason) -> Any:
         """The result of a solution, which may have `more` reasons to fail."""
@@ -137,12 +141,12 @@ def solved(
     tol: Array,
     steps: Array,
     *,
-    is_loose: bool,
+    is_closed: bool,
 ) -> Corrected:
     """One attempt from the vector `x`, with corrections normal to `row`."""
     on_values, *on_rest = shape.split(row)
     points = jnp.concatenate([on_values[:, 0], on_values[-1:, -1]])
-    border = Border(points, *on_rest, steps, is_loose and problem.has_pace)  # type: ignore[call-arg]
+    border = Border(points, *on_rest, steps, is_closed)  # type: ignore[call-arg]
     last = attempt(problem, origin, shape.layout, shape.guess(mesh, x), tol, np.True_, border)
     assert last.directions is not None
 
@@ -165,7 +169,7 @@ def correct(
 ) -> tuple[Corrected, Any, Array]:
     """`solved`, its result, and whether that is a success."""
     problem = posed(subject, name, shape.guess(mesh, x), is_loose=True)
-    found = solved(problem, problem, shape, mesh, x, row, *limits, is_loose=True)
+    found = solved(problem, problem, shape, mesh, x, row, *limits, is_closed=subject.is_closed)
     solution = Solution(without_parameter(found.last), limits[0], jnp.zeros((), bool), shape.layout)
     result = subject.finish(problem.at(found.last.free), solution, False)
     return found, result, result.success

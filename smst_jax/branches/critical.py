@@ -114,7 +114,7 @@ def _search(
         )
         limits = tol, jnp.int64(_NEWTON_STEPS)
         found = corrector.solved(
-            problem, origin, shape, state.mesh, x, state.row, *limits, is_loose=False
+            problem, origin, shape, state.mesh, x, state.row, *limits, is_closed=False
         )
         if isinstance(new, Cycle):
             return found, _critical(problem, found.last.curve, found.last.free, 2.0, None).real

@@ -116,8 +116,9 @@ class Family(abc.ABC):
 
     #: Steps, in the lengths of `Outset.weights`.
     first_step, least_step, longest_step = 0.05, 1e-7, np.inf
-    #: The parameter's longest step, as a share of `Survey.span`.
-    longest_move = 0.1
+    #: The parameter's longest step, as a share of `Survey.span`. It is not a round number, which
+    #: would land on branch points at round values, where the problem is singular.
+    longest_move = 0.0973
     #: Whether tangents are exact, and whether every fold shows in `growth`.
     has_tangents, growth_shows_folds = True, False
     #: Whether `growth` holds logarithms of multipliers.

@@ -141,7 +141,7 @@ class March:
             if end is not None:
                 self._length = factor * length
                 return end
-            length, self._ceiling = factor * length, (factor + 0.2) * length
+            length, self._ceiling = factor * length, (factor + 0.23) * length
             if length < family.least_step:
                 break
         return None

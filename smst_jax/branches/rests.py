@@ -139,7 +139,7 @@ def _correct(
 class Rests(Family):
     """A frame is the conditions, and the least scales against which errors are measured."""
 
-    first_step, longest_step, longest_move = 0.01, 0.05, 0.04
+    first_step, longest_step, longest_move = 0.0103, 0.0513, 0.0413
 
     def __init__(self, name: str, tol: float, kind: str) -> None:
         super().__init__(name, tol)

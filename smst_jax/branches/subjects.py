@@ -25,10 +25,13 @@ class Cycle:
     setting: cycles.Setting
     slides = True
 
+    @property
+    def is_closed(self) -> bool:
+        return self.setting.departure is None
+
     def pose(self, guess: Guess, *, is_loose: bool) -> Any:
         problem = cycles.pose(self.setting, guess)
-        is_loose &= self.setting.departure is None
-        return dataclasses.replace(problem, normal=None) if is_loose else problem
+        return dataclasses.replace(problem, normal=None) if is_loose and self.is_closed else problem
 
     def finish(self, problem: Any, solution: Solution, throw: Any, *more: Reason) -> Any:
         reason = sum(more, cycles.verdict(*frozen((problem, solution))))
@@ -38,7 +41,7 @@ class Cycle:
 @pytree
 class Connection:
     setting: connections.Setting
-    slides = True
+    slides, is_closed = True, False
 
     def pose(self, guess: Guess, *, is_loose: bool) -> Any:
         return connections.pose(self.setting, guess)
@@ -51,7 +54,7 @@ class Connection:
 @pytree
 class Boundary:
     problem: bvp.TwoPoint
-    slides = False
+    slides = is_closed = False
 
     def pose(self, guess: Guess, *, is_loose: bool) -> Any:
         return self.problem

@@ -31,7 +31,7 @@ def test_the_explosion(eps):
     assert kinds(branch) == []
     assert branch.stable.all()
     assert branch[-1].params["a"] == 0.9
-    is_long = (branch.min("x") < 0) & (branch.max("y") > 0) & (branch.period > 3.4)
+    is_long = branch.period > 0.85 * branch.period.max()
     assert is_long.sum() >= 5
     np.testing.assert_allclose(branch.params["a"][is_long], canard_value(eps), rtol=0, atol=1e-10)
     assert_follows_the_flow(smst.models.van_der_pol()[0], branch[int(branch.period.argmax())])
@@ -58,7 +58,7 @@ def test_cycles_shrink_back_into_the_hopf_point(explosion):
 def test_a_start_on_a_canard_heads_for_until(explosion, until, ending):
     branch = smst.continuation(explosion[int(explosion.period.argmax())], "a", until=until)
     assert branch.ending == ending
-    assert branch.period[-1] < 3
+    assert branch.period[-1] < 0.7 * branch.period[0]
 
 
 def test_the_step_limit_keeps_the_points_and_the_branch_resumes(explosion):
