@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import smst_jax as smst
+from tests.cuda import assert_lowers_for_cuda
 from tests.orbits.checks import assert_follows_the_flow, assert_obeys_liouville
 
 SYSTEM, _ = smst.models.morris_lecar()
@@ -170,3 +171,29 @@ def test_a_canard_that_cannot_be_had(changes, error, message):
     }
     with pytest.raises(error, match=message):
         smst.canard_orbit(SYSTEM, **(arguments | changes))
+
+
+def test_k_is_fitted_to_a_period_along_one_branch():
+    def residuals(params, orbit):
+        orbit = smst.periodic_orbit(SYSTEM, params, orbit)
+        return orbit.period - 0.42134325468293, orbit
+
+    result = smst.fit(residuals, {"eps": 0.005, "k": -0.226}, free="k", state=BASIN, jit=True)
+    assert result.check().params["k"] == pytest.approx(-0.22, abs=1e-10)
+    assert spikes(result.state) == 3
+    assert_lowers_for_cuda(lambda p: residuals(p, result.state)[0], result.params)
+
+
+def test_the_k_that_puts_the_canard_at_a_stated_eps():
+    def residuals(params, orbit):
+        orbit = smst.canard_orbit(SYSTEM, params, guess=orbit)
+        return orbit.params["eps"] - 0.005, orbit
+
+    first = canard(0.0063)
+    result = smst.fit(residuals, first.params, free="k", state=first, jit=False).check()
+    k = result.params["k"]
+    assert -0.24 < k < -0.22
+    # A search by simulation finds the spike added there.
+    assert float(canard(0.0051, k).params["eps"]) == pytest.approx(0.005, abs=1e-11)
+    assert [spikes(burst(eps, k)) for eps in (0.00505, 0.00495)] == [2, 3]
+    assert_lowers_for_cuda(lambda p: residuals(p, result.state)[0], result.params)

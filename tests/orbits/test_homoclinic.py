@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import smst_jax as smst
+from tests.cuda import assert_lowers_for_cuda
 from tests.orbits.checks import assert_follows_the_flow
 
 NERVE, DEFAULTS = smst.models.fitzhugh_nagumo()
@@ -128,3 +129,22 @@ def test_saddle_foci_with_one_unstable_or_one_stable_direction(x, bracket, unsta
     assert_follows_the_flow(ARNEODO, orbit)
     again = smst.homoclinic_orbit(ARNEODO, params, guess=orbit)
     np.testing.assert_allclose(again(orbit.t[1:-1]), orbit.z[1:-1], atol=1e-8)
+
+
+def test_the_p_that_gives_a_stated_speed():
+    """The speed is that known for p = 0, and the search is cold, so that it cannot be traced."""
+
+    def residuals(params):
+        state = [params["p"], 0, params["p"]]
+        orbit = smst.homoclinic_orbit(NERVE, params, equilibrium=state, free="s", bracket=(1, 1.5))
+        return orbit.params["s"] - 1.246286468286029
+
+    result = smst.fit(residuals, DEFAULTS | {"p": 0.005}, free="p").check()
+    assert result.params["p"] == pytest.approx(0, abs=1e-10)
+
+
+def test_the_solver_lowers_for_cuda():
+    orbit = wave()
+    assert_lowers_for_cuda(
+        lambda p: smst.homoclinic_orbit(NERVE, p, guess=orbit).params["s"], DEFAULTS
+    )
