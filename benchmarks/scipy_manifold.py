@@ -37,7 +37,7 @@ def critical(v):
     return w, -fast(v, w, 0.0)[0]
 
 
-def _solve(eps, k, v, expert):
+def _solve(eps, k, v, expert, at=POINT):
     w, current = critical(v)
     guess = np.array([v, w])
     if expert:
@@ -64,13 +64,13 @@ def _solve(eps, k, v, expert):
         tol=0.1,
         max_nodes=100_000,
     )
-    return solution.sol(POINT)[0]
+    return solution.sol(at)[0]
 
 
-def plain(eps, k):
-    """v at the paper's point."""
+def plain(eps, k, at=POINT):
+    """v at the paper's point, or at other values of I."""
     intervals = 320 if eps > 1e-4 else 720
-    return _solve(eps, k, np.linspace(*V_RANGE[::-1], intervals + 1), expert=False)
+    return _solve(eps, k, np.linspace(*V_RANGE[::-1], intervals + 1), expert=False, at=at)
 
 
 def expert(eps, k):

@@ -1,4 +1,4 @@
-"""A quick solve with a known answer: the equilibrium `(√a, b)`, which a < 0 does not have."""
+"""Functions to sweep. The quick one is the equilibrium `(√a, b)`, which a < 0 does not have."""
 
 import numpy as np
 
@@ -25,3 +25,13 @@ def assert_is_right(values, reasons):
     np.testing.assert_array_equal(values["solved"], a > 0)
     assert all(text.startswith("No isolated equilibrium") for text in reasons[a < 0])
     assert set(reasons[a > 0]) == {""}
+
+
+NEURON, NEURON_PARAMS = smst.models.morris_lecar()
+#: At the last k the slow flow runs the other way, into a fold.
+NEURON_OVER = {"k": np.array([-0.25, -0.22, -0.176]), "eps": np.array([2e-3, 1e-4, 1e-6])}
+
+
+def manifold(params):
+    gamma = smst.slow_manifold(NEURON, params, [-0.18, 0.02, 0.07], until=smst.Section("I", 0.0))
+    return {"v": gamma.crossing(smst.Section("I", 0.025187193494031))[0], "time": gamma.t[-1]}

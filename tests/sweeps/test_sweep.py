@@ -1,6 +1,7 @@
 """Grids, failures and checkpoints, on a solver whose answers are known."""
 
 import json
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -165,3 +166,16 @@ def test_a_wrong_checkpoint_is_refused_and_kept(tmp_path, spoil, changes, messag
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         smst.sweep(**({"function": rest, "params": PARAMS, "over": OVER} | changes))
+
+
+def test_memory_does_not_grow_with_the_points():
+    def peak_beside_outputs(count):
+        over = {"a": np.linspace(1, 2, count), "b": np.arange(100.0)}
+        tracemalloc.start()
+        values = smst.sweep(lambda p: p["a"] * p["b"], PARAMS, over=over, progress=False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - values.nbytes - values.size  # Each point has a flag too.
+
+    peak_beside_outputs(100)
+    assert peak_beside_outputs(1000) - peak_beside_outputs(100) < 90_000
