@@ -6,7 +6,10 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("basics", "slow-manifolds", "bvp", "orbits")),
+    *(
+        f"docs/{name}.md"
+        for name in ("basics", "slow-manifolds", "bvp", "orbits", "fitting", "sweeps")
+    ),
 ]
 
 
