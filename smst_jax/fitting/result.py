@@ -8,10 +8,11 @@ import numpy as np
 
 from smst_jax.core.failure import SolveError
 from smst_jax.core.pytree import pytree, static
+from smst_jax.core.tables import Columns, Tabular
 
 
 @pytree
-class Fit:
+class Fit(Tabular):
     """The best parameters that a fit found, and what the data say about them.
 
     Attributes:
@@ -59,6 +60,24 @@ class Fit:
         if not self.success:
             raise SolveError(self.reason)
         return self
+
+    def to_dict(self) -> Columns:
+        """A row for each free number: `parameter`, `value` and `stderr`."""
+        labels, values, errors = [], [], []
+        for name, stderr in self.stderr.items():
+            # Leaves that are not free have None as their error.
+            spreads = jax.tree.flatten_with_path(stderr, is_leaf=lambda leaf: leaf is None)[0]
+            leaves = jax.tree.leaves(self.params[name], is_leaf=lambda leaf: leaf is None)
+            for (path, spread), leaf in zip(spreads, leaves, strict=True):
+                for at in () if spread is None else np.ndindex(np.shape(spread)):
+                    labels.append(f"{name}{jax.tree_util.keystr(path)}{list(at) or ''}")
+                    values.append(np.asarray(leaf)[at])
+                    errors.append(np.asarray(spread)[at])
+        return {
+            "parameter": np.array(labels),
+            "value": np.array(values),
+            "stderr": np.array(errors),
+        }
 
     def _rows(self) -> list[tuple[str, str, str]]:
         """Each free parameter's name, value and standard error, as text."""

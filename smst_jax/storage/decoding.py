@@ -19,6 +19,7 @@ class Decoder:
         self._read, self._like = read, like
         self._used: set[str] = set()
         self._stand_ins = 0
+        self._may_be_params = True
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -47,7 +48,7 @@ class Decoder:
             case "function":
                 return Absent(int(node["size"]))
             case "parameters":
-                return _parameters(self.decode(node["value"]))
+                return _parameters(self._part(node["value"], is_params=True))
             case "unsaved":
                 self._stand_ins += 1
                 return foreign.Unsaved(str(node["name"]))
@@ -57,6 +58,13 @@ class Decoder:
                 return foreign.record(node["name"], fields)
             case kind:
                 return self._instance(kind, node)
+
+    def _part(self, node: Any, *, is_params: bool) -> Any:
+        """`like` is for parameters alone: a fit's standard errors have the same keys."""
+        outside, self._may_be_params = self._may_be_params, is_params
+        value = self.decode(node)
+        self._may_be_params = outside
+        return value
 
     def _array(self, name: str) -> np.ndarray:
         # Otherwise a small file could fill the memory with copies of one array.
@@ -73,7 +81,7 @@ class Decoder:
     def _entry(self, key_node: Any, node: Any) -> tuple[Any, Any]:
         before = self._stand_ins
         key, value = self.decode(key_node), self.decode(node)
-        if self._stand_ins > before and key in self._like:
+        if self._may_be_params and self._stand_ins > before and key in self._like:
             if (value := foreign.rebuilt(value, self._like[key])) is None:
                 raise LoadError(
                     f"like[{key!r}] has another number of leaves than the saved parameter. Give "
@@ -90,7 +98,7 @@ class Decoder:
         values, saved = {}, node["fields"]
         for name, field in kinds.fields_of(kinds.KINDS[kind]).items():
             if name in saved:
-                values[field.name] = value = self.decode(saved[name])
+                values[field.name] = value = self._part(saved[name], is_params=name == "params")
                 if field.type is Array and isinstance(value, str | list | dict):
                     raise TypeError(f"the {name} of a {kind} is no array")
             elif not kinds.has_default(field):

@@ -15,6 +15,7 @@ from typing import Any
 from smst_jax.branches.results import Branch, Event
 from smst_jax.collocation.bvp import TwoPoint
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.fitting.result import Fit
 from smst_jax.manifolds import goal, slow
 from smst_jax.manifolds.flow import along, bracketing, families, growth, meeting, returns, strong
 from smst_jax.manifolds.geometry import canard_set, critical, points, surface
@@ -42,6 +43,7 @@ KINDS: dict[str, type] = {
     "bracketing": bracketing.Bracketing,
     "branch": Branch,
     "event": Event,
+    "fit": Fit,
     # The parts of results.
     "section": Section,
     "model": Model,

@@ -133,6 +133,15 @@ def bracketing():
     return smst.bracketing_test(BURSTER, point, params=BURSTER_PARAMS | {"eps": 0.002})
 
 
+def fit():
+    def residuals(params):
+        gamma = smst.slow_manifold(LINE, params, [0, 0, 0], duration=1)
+        return gamma(np.array([0.2, 0.6]))[:, 0] - np.array([0.2 - 0.03, 0.6 - 0.01])
+
+    return smst.fit(residuals, LINE_PARAMS, free="eps")
+
+
+example(fit, lambda r: [r.params["eps"], r.stderr["eps"], r.success], [0.02, 0.01, 1])
 example(trajectory, lambda r: [r.params["rate"], r.max(0)], [math.pi**2, 1 / math.pi])
 example(slow_manifold, lambda r: [*r(0.3), r.unstable_dimension], [0.3 - EPS, 0, 0.3, 1])
 example(failure, lambda r: [r.success, "reaches a fold at I = -0.02073" in r.reason], [0, 1])

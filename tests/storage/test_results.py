@@ -164,3 +164,24 @@ def test_a_file_outlives_changes_to_its_class(monkeypatch):
     loaded = smst.load(FOLDER / "fast_fold.npz")
     assert float(loaded.state[2]) == pytest.approx(0.083256568943219, abs=1e-12)
     assert (loaded._cache, loaded.notes) == (None, ())
+
+
+def test_a_fitted_network_is_rebuilt_and_tabulated(again):
+    params = {"net": eqx.nn.MLP(1, 1, 0, 0, key=jax.random.key(0)), "unused": np.tanh}
+    x = np.array([[0.0], [1.0], [2.0]])
+    found = smst.fit(lambda p: jax.vmap(p["net"])(x) - (2 * x + 1), params, free="net")
+    loaded = again(found, like=params)
+    assert_allclose(loaded.params["net"](np.array([5.0])), 11)
+    columns = again(found).to_dict()
+    assert columns["parameter"].tolist() == list(found.labels)
+    assert_allclose(columns["value"], [2, 1])
+
+
+def test_a_sweep_keeps_its_values_and_reasons(again):
+    def solve(params):
+        return smst.slow_manifold(LINE, params, [0, 0, 0], duration=params["time"])
+
+    over = {"time": [1.0, 0.0], "eps": [0.04, 0.02]}
+    gammas, reasons = again(smst.sweep(solve, LINE_PARAMS | {"time": 1}, over=over, reasons=True))
+    assert_allclose(gammas.z[0, :, -1, 0], [0.96, 0.98])
+    assert (reasons == "").tolist() == gammas.success.tolist() == [[True] * 2, [False] * 2]
