@@ -14,7 +14,7 @@ from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_positive
+from smst_jax.core.inputs import Array, ArrayLike, as_positive, index_of
 from smst_jax.core.pytree import frozen, is_traced, pytree
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Model, SlowFast, as_state
@@ -22,7 +22,7 @@ from smst_jax.system import Model, SlowFast, as_state
 
 @pytree
 class Equilibrium(Result):
-    """A state at which the field vanishes.
+    """A state at which the field vanishes. `rest["v"]` is one of its coordinates.
 
     Attributes:
         z: The state.
@@ -46,6 +46,9 @@ class Equilibrium(Result):
     def eigenvalues(self) -> Array:
         """The Jacobian's eigenvalues in slow time, largest real part first."""
         return _eigenvalues(self._jacobian)
+
+    def __getitem__(self, name: str | int) -> Array:
+        return self.z[..., index_of(name, self.names)]
 
     def to_dict(self) -> Columns:
         """One row: each variable, and `error`."""

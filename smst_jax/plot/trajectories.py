@@ -6,6 +6,8 @@ import numpy as np
 
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.inputs import as_names, index_of
+from smst_jax.manifolds.geometry.points import SpecialPoint
+from smst_jax.orbits.equilibria import Equilibrium
 from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
 from smst_jax.plot.style import styled
 
@@ -13,18 +15,27 @@ _POINTS = 2000
 
 
 def phase_portrait(
-    trajectory: Trajectory, variables: Variables = None, *, ax: Axes | None = None, **style: Any
+    trajectory: Trajectory | Equilibrium | SpecialPoint,
+    variables: Variables = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw a trajectory, or a batch of them, in the plane or the space of `variables`.
 
     Args:
-        trajectory: Any solver's trajectory. Members of a batch that failed are left out.
+        trajectory: Any solver's trajectory. Members of a batch that failed are left out. An
+            equilibrium or a special point is drawn as a marker.
         variables: Two or three names. By default those that `ax` already shows, else the last
             variable across and the first upward.
         ax: The axes to draw on; by default those of a new figure.
         style: Properties of matplotlib's lines, such as `color` and `label`.
     """
-    _, z = sampled(trajectory)
+    if isinstance(trajectory, Equilibrium | SpecialPoint):
+        z = concrete(trajectory.z).reshape(-1, 1, len(trajectory.names))
+        style = styled({"marker": "*", "markersize": 9, "linestyle": "none", "zorder": 7}, style)
+    else:
+        _, z = sampled(trajectory)
     ax, columns = phase_axes(ax, variables, trajectory.names)
     ax.plot(*joined(z)[:, columns].T, **_line(ax, style))
     return legend(ax)

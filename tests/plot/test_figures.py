@@ -99,3 +99,10 @@ def test_colours_of_sheets_differ_without_red_or_green_cones(missing_cone):
     colours = np.array([to_rgb(look["color"]) for look in style.STABILITY.values()][:3])
     shown = (colours**2.2 @ seen.T).clip(0) ** (1 / 2.2)
     assert np.linalg.norm(shown - np.roll(shown, 1, axis=0), axis=1).min() > 0.25
+
+
+def test_an_equilibrium_is_a_marker():
+    rest = smst.equilibrium(*smst.models.van_der_pol(a=2), [2, 0])
+    (line,) = plot.phase_portrait(rest).lines
+    np.testing.assert_allclose(line.get_xydata(), [[2 / 3, 2]])
+    assert (line.get_linestyle(), float(rest["x"])) == ("None", 2)
