@@ -80,6 +80,16 @@ class Event:
         value, error = frozen((self.value, self.error))
         return f"Event({self._title} at {self.name} = {value:.13g} ± {error:.0e})"
 
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or np.ndim(self.value) or not self.success:
+            return None
+        facts = {
+            "kind": self._title,
+            self.name: f"{self.value:.13g} ± {self.error:.0e}",
+            "parameters": display.assignments(self.params),
+        }
+        return display.card("Event", facts)
+
 
 @pytree
 class Branch(Tabular):

@@ -141,6 +141,26 @@ def fit():
     return smst.fit(residuals, LINE_PARAMS, free="eps")
 
 
+def branch():
+    return smst.continuation(equilibrium(), "a", until=0.5)
+
+
+def event():
+    return branch().events[0]
+
+
+def cycle_branch():
+    cycle = smst.periodic_orbit(VAN_DER_POL, VAN_DER_POL_PARAMS | {"a": 0.01}, [2, 0])
+    return smst.continuation(cycle, "a", until=0)
+
+
+example(branch, lambda r: [*r[-1].z, r.events[0].value, r.stable[0]], [0.5, 1 / 24 - 0.5, 1, 1])
+example(event, lambda r: [r.value, r.frequency, r.criticality == "supercritical"], [1, 10, 1])
+example(
+    cycle_branch,
+    lambda r: [r.period[-1], r[-1].log_multipliers[0] / 1e3, r.stable.all()],
+    [1.907836956693901, -0.311844219286228, 1],
+)
 example(fit, lambda r: [r.params["eps"], r.stderr["eps"], r.success], [0.02, 0.01, 1])
 example(trajectory, lambda r: [r.params["rate"], r.max(0)], [math.pi**2, 1 / math.pi])
 example(slow_manifold, lambda r: [*r(0.3), r.unstable_dimension], [0.3 - EPS, 0, 0.3, 1])
