@@ -16,6 +16,7 @@ from smst_jax.core.inputs import (
     as_names,
     as_positive,
     as_scalar,
+    check_function,
     index_of,
 )
 from smst_jax.core.parameters import Parameters
@@ -42,8 +43,7 @@ class SlowFast:
 
     def __post_init__(self) -> None:
         for kind in ("fast", "slow"):
-            if not callable(getattr(self, kind)):
-                raise TypeError(f"{kind} must be a function of (x, y, p).")
+            check_function(getattr(self, kind), f"{kind}(x, y, p)")
             names = as_names(getattr(self, f"{kind}_names"), f"{kind}_names")
             if not names:
                 raise ValueError(f"A slow-fast system needs at least one {kind} variable.")
@@ -64,6 +64,7 @@ class SlowFast:
         are slow. Time is that of `field`, wherever it puts `eps`; if it has none, use `"eps": 1`.
         Starts and results have the fast variables first, as `system.names` shows.
         """
+        check_function(field, "field(t, z, p)")
         names, slow_names = as_names(names, "names"), as_names(slow, "slow")
         slow_at = sorted(index_of(name, names) for name in slow_names)
         fast_at = [at for at in range(len(names)) if at not in slow_at]
@@ -82,6 +83,7 @@ class SlowFast:
 
     def field(self, z: ArrayLike, params: Mapping[str, Any]) -> Array:
         """The vector field `z' = (fast / eps, slow)` at the state `z`."""
+        _require_eps(params)
         state, count = jnp.asarray(as_state(z, self.names, "z")), len(self.fast_names)
         rates = []
         for kind, names in (("fast", self.fast_names), ("slow", self.slow_names)):
@@ -146,7 +148,7 @@ class Section:
     direction: int = 0
 
     def __post_init__(self) -> None:
-        if self.direction not in (-1, 0, 1):
+        if np.ndim(self.direction) or self.direction not in (-1, 0, 1):
             raise ValueError(f"A section's direction is -1, 0 or +1, not {self.direction!r}.")
 
 
@@ -209,11 +211,7 @@ class Model:
     def of(cls, system: SlowFast, params: Mapping[str, Any]) -> Self:
         if not isinstance(system, SlowFast):
             raise TypeError(f"The first argument must be a SlowFast, not {type(system).__name__}.")
-        if not isinstance(params, Mapping) or "eps" not in params:
-            raise ValueError(
-                'params must be a mapping with the key "eps". '
-                'If the time scales are hidden in the rates, use "eps": 1.'
-            )
+        _require_eps(params)
         parameters = Parameters.of({**params, "eps": as_positive(params["eps"], 'params["eps"]')})
         state = np.zeros(len(system.names))
         rates = trace(lambda z, p: system.field(z, p.unpack()), state, parameters, source=system)
@@ -241,6 +239,14 @@ class Model:
         """The check of eps that `of` cannot make under `jit` or `vmap`."""
         eps = self.params.unpack()["eps"]
         return Reason.of([(~(eps > 0), 'params["eps"] must be positive, but is {eps:g}.')], eps=eps)
+
+
+def _require_eps(params: Any) -> None:
+    if not isinstance(params, Mapping) or "eps" not in params:
+        raise ValueError(
+            'params must be a mapping with the key "eps". '
+            'If the time scales are hidden in the rates, use "eps": 1.'
+        )
 
 
 def as_state(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:

@@ -11,6 +11,7 @@ from smst_jax.branches.results import Event
 from smst_jax.branches.subjects import subject_of, vector_of
 from smst_jax.collocation.homotopy import are_alike
 from smst_jax.collocation.options import Options
+from smst_jax.core.inputs import check_flags
 from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.core.tracing import with_functions_of
 from smst_jax.orbits.equilibria import Equilibrium
@@ -45,6 +46,7 @@ def bifurcation_point(
         intervals: The number of mesh intervals; by default the guess's.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     if not isinstance(guess, Event) or guess.kind not in KINDS:
         what = repr(guess.kind) if isinstance(guess, Event) else f"a {type(guess).__name__}"
         raise TypeError(f"guess must be an event of the kind {', '.join(KINDS)}, not {what}.")

@@ -16,7 +16,14 @@ from smst_jax.branches.origins import can_be_followed, check_parameter, default_
 from smst_jax.branches.results import Branch, Event
 from smst_jax.branches.starts import Start, Wish
 from smst_jax.core.failure import SolveError
-from smst_jax.core.inputs import ArrayLike, as_count, as_floats, as_scalar, require_float64
+from smst_jax.core.inputs import (
+    ArrayLike,
+    as_count,
+    as_floats,
+    as_scalar,
+    check_flags,
+    require_float64,
+)
 from smst_jax.core.progress import progress_bar
 from smst_jax.core.pytree import is_staged
 from smst_jax.core.tracing import Absent
@@ -70,6 +77,7 @@ def continuation(
         intervals: A fixed number of mesh intervals. By default the mesh grows as it must.
         progress: Whether to show a progress bar; by default after a few seconds.
     """
+    check_flags(stability=stability, progress=progress)
     earlier = start if isinstance(start, Branch) and start.name == name else None
     event = _event_of(start, earlier)
     solution = start[-1] if isinstance(start, Branch) else getattr(event, "solution", start)

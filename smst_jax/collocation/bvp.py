@@ -15,7 +15,7 @@ from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_names
+from smst_jax.core.inputs import Array, ArrayLike, as_names, check_flags
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.core.tracing import Traced, call_user, trace
@@ -59,6 +59,7 @@ def solve_bvp(
         adapt: If false, the mesh is `t` itself and does not move.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(adapt=adapt, throw=throw)
     options = Options.of(tol, order, intervals, adapt=adapt)
     guess = z if guess is None and isinstance(z, Trajectory) else guess
     parameters = Parameters.of(params)

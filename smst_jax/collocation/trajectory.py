@@ -12,7 +12,15 @@ from smst_jax.collocation import queries, scheme
 from smst_jax.collocation.curve import Curve
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, SolveError, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, index_of, known
+from smst_jax.core.inputs import (
+    Array,
+    ArrayLike,
+    as_count,
+    as_floats,
+    index_of,
+    known,
+    require_float64,
+)
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
@@ -158,6 +166,7 @@ class Trajectory(Result):
 
     def _each(self, query: Callable[..., Any], *args: Any) -> Any:
         """Ask a question of the curve, or of each curve in a batch."""
+        require_float64()
         for _ in range(self.t.ndim - 1):
             query = jax.vmap(query, in_axes=(0, 0, *(None for _ in args)))
         return query(self.t, self._values, *args)

@@ -25,6 +25,7 @@ def require_float64() -> None:
 
 def as_floats(value: ArrayLike, what: str) -> Array:
     """A real, finite float64 array. `what` names the value in an error."""
+    require_float64()
     library: Any = np
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         library = jnp
@@ -65,6 +66,19 @@ def as_count(value: Any, what: str, low: int, high: int) -> int:
     if not low <= int(value) <= high:
         raise ValueError(f"{what} must be between {low} and {high}, but is {value}.")
     return int(value)
+
+
+def check_flags(**flags: Any) -> None:
+    """Options that are true or false. Text such as "no" would count as true."""
+    for name, value in flags.items():
+        is_known = value is None or isinstance(value, int | np.bool_)
+        if not (is_known or (isinstance(value, jax.Array) and value.shape == ())):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_function(function: Any, what: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{what} must be a function, not {type(function).__name__}.")
 
 
 def as_names(names: str | Iterable[str], what: str) -> tuple[str, ...]:

@@ -66,7 +66,7 @@ def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
     return getattr(function, "__wrapped__", function) if is_jitted else function
 
 
-def check_loop(call: str, function: Any, params: Any, jit: Any) -> None:
+def check_loop(call: str, function: Any, params: Any) -> None:
     """The checks that `fit` and `sweep` share."""
     require_float64()
     if not callable(function):
@@ -76,8 +76,6 @@ def check_loop(call: str, function: Any, params: Any, jit: Any) -> None:
         )
     if not isinstance(params, Mapping):
         raise TypeError(f"params must be a mapping by name, not {type(params).__name__}.")
-    if jit not in (None, True, False):
-        raise TypeError(f"jit must be None, True or False, not {jit!r}.")
     leaves = jax.tree.leaves(dict(params))
     if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError(

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from smst_jax.core.inputs import Array, require_float64
+from smst_jax.core.inputs import Array, check_function, require_float64
 from smst_jax.core.mappings import make_room
+from smst_jax.core.mistakes import explaining
 from smst_jax.core.pytree import pytree, static
 
 T = TypeVar("T")
@@ -106,22 +107,9 @@ def trace(function: Callable[..., Array], *examples: Any, source: Any) -> Traced
 
 def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
     """Call a user's function while tracing. Its result becomes a vector, its mistakes advice."""
-    try:
+    check_function(function, what)
+    with explaining(what, args):
         parts = jax.tree.leaves(function(*args), is_leaf=lambda x: isinstance(x, dict))
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{what} branches in Python (if, and, or, min, max) on a value that JAX traces. "
-            "Use jnp.where, jnp.minimum or jnp.maximum."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{what} hands a value that JAX traces to numpy, math or float(). "
-            "Use jax.numpy: jnp.exp for np.exp or math.exp, jnp.array for np.array."
-        ) from error
-    except KeyError as error:
-        raise ValueError(
-            f"{what} reads the key {error}, which is missing. Add it to params."
-        ) from error
     if any(isinstance(part, dict | str) or jnp.ndim(part) > 1 for part in parts):
         raise TypeError(f"{what} must return a number, a 1-d array or a list of them.")
     if any(jnp.iscomplexobj(part) for part in parts):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from smst_jax.core.failure import SolveError
-from smst_jax.core.inputs import as_count, as_positive
+from smst_jax.core.inputs import as_count, as_positive, check_flags
 from smst_jax.core.progress import progress_bar
 from smst_jax.core.staging import check_loop
 from smst_jax.fitting.descent import Descent
@@ -64,7 +64,8 @@ def fit(
         jit: Whether to compile the function. By default it is compiled if it can be traced.
         progress: Whether to show a progress bar. By default it appears after some seconds.
     """
-    check_loop("fit", residuals, params, jit)
+    check_flags(stderr=stderr, jit=jit, progress=progress)
+    check_loop("fit", residuals, params)
     space = Space(params, free, bounds, log, log_eps=optimizer is not None)
     firsts, tol = space.starts(starts), float(as_positive(tol, "tol"))
     noise = None if noise is None else float(as_positive(noise, "noise"))

@@ -16,7 +16,7 @@ from smst_jax.collocation.problem import Layout, Probes, Problem
 from smst_jax.collocation.queries import crossings
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason
-from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.inputs import Array, ArrayLike, check_flags
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, zeros_like_result
 from smst_jax.manifolds.caps import Caps
 from smst_jax.manifolds.goal import Goal
@@ -97,6 +97,7 @@ def slow_manifold(
         intervals: The number of mesh intervals. By default the solver chooses.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model = Model.of(system, params)
     start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
     return follow_sheet(model, start, goal, Options.of(tol, order, intervals), guess, throw=throw)
@@ -120,6 +121,7 @@ def slow_flow(
     It takes the arguments of `slow_manifold`. It passes Hopf points of the fast subsystem, and
     ends at a fold. `fast` and `slow` see the `eps` of `params`.
     """
+    check_flags(throw=throw)
     model = Model.of(system, params)
     start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
     options = Options.of(tol, order, intervals)

@@ -12,7 +12,7 @@ from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason
-from smst_jax.core.inputs import Array, ArrayLike, as_names, as_scalar, index_of
+from smst_jax.core.inputs import Array, ArrayLike, as_names, as_scalar, check_flags, index_of
 from smst_jax.core.pytree import frozen
 from smst_jax.core.tracing import Traced, call_user, trace
 from smst_jax.manifolds.sheet import local, project
@@ -61,6 +61,7 @@ def smst_trajectory(
         adapt: If false, the mesh is the guess's and does not move, as in the paper.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(free_time=free_time, adapt=adapt, throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals, adapt=adapt)
     is_pair = isinstance(guess, tuple | list) and len(guess) == 2
     sketch = Sketch.of_samples(*guess) if is_pair else Sketch.of_result(guess)  # type: ignore[arg-type, misc]

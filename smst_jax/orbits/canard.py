@@ -8,7 +8,7 @@ import numpy as np
 
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
-from smst_jax.core.inputs import ArrayLike, as_floats, index_of, known
+from smst_jax.core.inputs import ArrayLike, as_floats, check_flags, index_of, known
 from smst_jax.core.pytree import frozen
 from smst_jax.orbits.cycles import Departure, PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import canards
@@ -55,6 +55,7 @@ def canard_orbit(
         intervals: The number of mesh intervals. By default the guess's, or the solver chooses.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals)
     if guess is not None:
         return _from_guess(model, guess, free, depart, toward, along, options, throw)
@@ -95,7 +96,9 @@ def _wish(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None)
             "toward must be a nonzero vector of the fast variables "
             f"{', '.join(model.names[:count])}."
         )
-    axis: Any = np.eye(len(model.names))[count + index_of(along or 0, model.names[count:])]
+    axis: Any = np.eye(len(model.names))[
+        count + index_of(0 if along is None else along, model.names[count:])
+    ]
     return Departure(as_state(depart, model.names, "depart"), axis, frozen(side), axis[0])
 
 

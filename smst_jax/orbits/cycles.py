@@ -15,7 +15,7 @@ from smst_jax.collocation.problem import Problem
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, SolveError, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_floats
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, require_float64
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.orbits import floquet
 from smst_jax.orbits.solving import TIME_ROUNDING, solve_orbit
@@ -65,6 +65,7 @@ class PeriodicOrbit(Trajectory):
         The orbit is stable if all real parts are negative; an imaginary part of π is a negative
         multiplier. They are computed on each request.
         """
+        require_float64()
         if self._log_multipliers is not None:
             return self._log_multipliers
         compute: Any = floquet.log_multipliers

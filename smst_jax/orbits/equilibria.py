@@ -14,7 +14,14 @@ from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_positive, index_of
+from smst_jax.core.inputs import (
+    Array,
+    ArrayLike,
+    as_positive,
+    check_flags,
+    index_of,
+    require_float64,
+)
 from smst_jax.core.pytree import frozen, is_traced, pytree
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Model, SlowFast, as_state
@@ -45,6 +52,7 @@ class Equilibrium(Result):
     @property
     def eigenvalues(self) -> Array:
         """The Jacobian's eigenvalues in slow time, largest real part first."""
+        require_float64()
         return _eigenvalues(self._jacobian)
 
     def __getitem__(self, name: str | int) -> Array:
@@ -77,6 +85,7 @@ def equilibrium(
     throw: bool = True,
 ) -> Equilibrium:
     """The equilibrium near `guess`, a state or an earlier equilibrium, by Newton's method."""
+    check_flags(throw=throw)
     model = Model.of(system, params)
     state = as_state(guess.z if isinstance(guess, Equilibrium) else guess, model.names, "guess")
     z, error, reason = find_rest(*frozen((model, state, as_positive(tol, "tol"))))

@@ -9,7 +9,7 @@ import numpy as np
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.core.failure import Named
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats
+from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, check_flags
 from smst_jax.core.pytree import frozen
 from smst_jax.core.tracing import trace
 from smst_jax.orbits.connections import HomoclinicOrbit, Setting, solve_connection, turned
@@ -60,6 +60,7 @@ def homoclinic_orbit(
         intervals: The number of mesh intervals. By default the guess's, or the solver chooses.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals)
     if guess is not None:
         return _from_guess(model, guess, free, options, throw)

@@ -8,7 +8,7 @@ import numpy as np
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.inputs import ArrayLike
+from smst_jax.core.inputs import ArrayLike, check_flags
 from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.orbits.cycles import PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import recurrence
@@ -42,6 +42,7 @@ def periodic_orbit(
         intervals: The number of mesh intervals. By default the guess's, or the solver chooses.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals)
     if isinstance(guess, Trajectory):
         sketch = Sketch.of_result(guess, model.names)

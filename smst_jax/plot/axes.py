@@ -18,12 +18,16 @@ _SHOWN: weakref.WeakKeyDictionary[Axes, tuple[str, ...]] = weakref.WeakKeyDictio
 _COLOURS_USED: weakref.WeakKeyDictionary[Axes, int] = weakref.WeakKeyDictionary()
 
 
+def check_axes(ax: Any) -> None:
+    if not hasattr(ax, "get_xlabel"):
+        raise TypeError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
+
+
 def labelled(ax: Axes | None, labels: Sequence[str]) -> Axes:
     """The given axes, or new ones, with two or three labels. Labels already set are kept."""
     if ax is None:
         ax = _new_axes(len(labels))
-    if not hasattr(ax, "plot"):
-        raise TypeError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
+    check_axes(ax)
     if _dimension(ax) != len(labels):
         raise ValueError(
             f"These axes have {_dimension(ax)} dimensions, but the figure has {len(labels)}: "
@@ -43,7 +47,7 @@ def phase_axes(
     Without `variables`, axes that were used before keep theirs. Others show the last variable,
     which is slow, across and the first, which is fast, upward; in three dimensions the last two.
     """
-    if variables is None and ax is not None and hasattr(ax, "plot"):
+    if variables is None and hasattr(ax, "get_xlabel"):
         variables, dimension = _SHOWN.get(ax), _dimension(ax)
     if variables is None:
         variables = (*names[1:][1 - dimension :], names[0])
@@ -64,6 +68,7 @@ def next_colour(ax: Axes) -> str:
 
 def legend(ax: Axes, **options: Any) -> Axes:
     """Show each label once, if there are any. The options are those of matplotlib's legend."""
+    check_axes(ax)
     handles, labels = ax.get_legend_handles_labels()
     if labels:
         once = dict(zip(labels, handles, strict=True))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from smst_jax.core.inputs import ArrayLike
+from smst_jax.core.inputs import ArrayLike, as_floats
 from smst_jax.fitting import Fit
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
 from smst_jax.plot.style import BLUE, GREY, styled
@@ -14,7 +14,7 @@ from smst_jax.plot.style import BLUE, GREY, styled
 def fit_history(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the loss, or the free parameter `name`, against the step. Other starts are grey."""
     _check(fit)
-    if name is not None and name not in fit.path:
+    if name is not None and name not in list(fit.path):
         raise ValueError(
             f"name must be a free parameter that is one number: {list(fit.path)}, not {name!r}."
         )
@@ -48,13 +48,17 @@ def fit_to_data(
     error bars. `data` has one row for each `x`, and may have several columns.
     """
     _check(fit)
-    x, data = np.asarray(x, dtype=float), np.asarray(data, dtype=float)
+    x, data = np.asarray(as_floats(x, "x")), np.asarray(as_floats(data, "data"))
     if x.ndim != 1 or data.shape[:1] != x.shape or data.size != np.size(fit.residuals):
         raise ValueError(
             f"data must hold one number for each of the {np.size(fit.residuals)} residuals, and "
             f"one row for each x, but data has shape {data.shape} and x has shape {x.shape}."
         )
-    weights = np.broadcast_to(1.0 if sigma is None else sigma, data.shape)
+    weights = np.asarray(as_floats(1.0 if sigma is None else sigma, "sigma"))
+    pairs = zip(weights.shape[::-1], data.shape[::-1], strict=False)
+    if weights.ndim > data.ndim or any(a not in (1, b) for a, b in pairs) or (weights <= 0).any():
+        raise ValueError(f"sigma must be positive: one number, or an array of shape {data.shape}.")
+    weights = np.broadcast_to(weights, data.shape)
     first, last = (
         data + weights * np.reshape(r, data.shape) for r in (fit.first_residuals, fit.residuals)
     )

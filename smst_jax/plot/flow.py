@@ -48,7 +48,7 @@ def trace(
     """
     _require(manifold, Family, "unstable_manifold or stable_manifold")
     names, points = manifold.names, concrete(manifold.trace(section))
-    if variables is None and (ax is None or not ax.get_xlabel()):
+    if variables is None and not (hasattr(ax, "get_xlabel") and ax.get_xlabel()):
         fixed = concrete(manifold._goal.plane.normal) != 0
         if section is not None:
             fixed = np.arange(len(names)) == index_of(section.name, names)

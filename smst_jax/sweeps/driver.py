@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from smst_jax.core.failure import Reason, Result, SolveError
-from smst_jax.core.inputs import as_count
+from smst_jax.core.inputs import as_count, check_flags
 from smst_jax.core.progress import progress_bar
 from smst_jax.core.staging import check_loop
 from smst_jax.sweeps import processes
@@ -51,7 +51,8 @@ def sweep(
         jit: Whether to compile the function. By default it is compiled if it can be traced.
         progress: Whether to show a progress bar. By default it appears after some seconds.
     """
-    check_loop("sweep", function, params, jit)
+    check_flags(grid=grid, reasons=reasons, jit=jit, progress=progress)
+    check_loop("sweep", function, params)
     points = Points(params, over, grid)
     chunk = None if chunk is None else as_count(chunk, "chunk", 1, MAX_CHUNK)
     if jax.process_count() > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result
-from smst_jax.core.inputs import Array, ArrayLike, as_floats, as_scalar
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, as_scalar, check_flags
 from smst_jax.core.pytree import frozen, is_staged, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.along import Along
@@ -91,9 +91,11 @@ def bracketing_test(
             variables' size down to rounding.
         throw: If false, a point that fails at every distance gives infinity, not `SolveError`.
     """
+    check_flags(throw=throw)
     model, point, sizes_seen = frozen(_point(system, result, t, params))
     if is_staged(model, point):
         raise TypeError("bracketing_test is a search, which cannot run under jit or vmap.")
+    distances = None if distances is None else _as_ladder(distances)
     z, peak = np.asarray(point), np.asarray(sizes_seen)
     count = model.fast_count
     jacobian, offset, floor = map(np.asarray, _linear(model, z))

@@ -10,7 +10,15 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, as_positive, known
+from smst_jax.core.inputs import (
+    Array,
+    ArrayLike,
+    as_count,
+    as_floats,
+    as_positive,
+    check_flags,
+    known,
+)
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
 from smst_jax.core.tables import Columns
 from smst_jax.manifolds.flow import bundle
@@ -154,6 +162,7 @@ def unstable_manifold(
         max_steps: The most steps for a member: by default 8,192, and 2,048 under `jit` and `vmap`.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     options = count, distance, unstable_dimension, tol, max_steps, throw
     return _family("unstable", system, gamma, t, until, duration, toward, *options)
 
@@ -178,6 +187,7 @@ def stable_manifold(
     The arguments are those of `unstable_manifold`. `duration` is positive, and the direction of
     `until` is that of forward time, so that one section serves both manifolds.
     """
+    check_flags(throw=throw)
     options = count, distance, unstable_dimension, tol, max_steps, throw
     return _family("stable", system, gamma, t, until, duration, toward, *options)
 

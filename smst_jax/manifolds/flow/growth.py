@@ -14,7 +14,7 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
-from smst_jax.core.inputs import Array, as_positive
+from smst_jax.core.inputs import Array, as_positive, check_flags
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.along import Along
@@ -74,6 +74,7 @@ def expansion(
         tol: The bound on the result's `error`.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     along, reason = Along.of(system, gamma)
     reason.raise_if_known(throw)
     limit, staged = frozen(as_positive(tol, "tol")), is_staged(along, tol)

@@ -10,7 +10,7 @@ import numpy as np
 from smst_jax.collocation.scheme import lobatto_nodes
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count
+from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags
 from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.manifolds.flow import radau
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
@@ -68,6 +68,7 @@ def integrate(
             `jit` and `vmap` it is 2,048, counts rejected steps too, and sets the mesh size.
         throw: If false, a failure returns the run so far instead of raising `SolveError`.
     """
+    check_flags(backward=backward, throw=throw)
     model = Model.of(system, params)
     start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
     if backward and until is None:

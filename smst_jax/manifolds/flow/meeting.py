@@ -12,7 +12,7 @@ from smst_jax.collocation.newton import Linearisation, Root, newton
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, as_names, as_positive, known
+from smst_jax.core.inputs import Array, as_names, as_positive, check_flags, known, require_float64
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
@@ -93,6 +93,8 @@ def intersection(
         tol: The bound on the result's `error`.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    require_float64()
+    check_flags(throw=throw)
     _check(unstable, stable, guess)
     families, limit = (unstable, stable), frozen(as_positive(tol, "tol"))
     free = unstable._launch.along.model.params.check_free(as_names(free, "free"))

@@ -9,7 +9,7 @@ import numpy as np
 
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count, known
+from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags, known
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.initial import arrival, as_max_steps
@@ -95,6 +95,7 @@ def return_map(
         max_steps: The most steps for a point: by default 8,192, and 2,048 under `jit` and `vmap`.
         throw: If false, points that do not return are NaN instead of raising `SolveError`.
     """
+    check_flags(jumps=jumps, throw=throw)
     model = Model.of(system, params)
     goal = Goal.of(until, None, model.names)
     counted = None if spike is None else Plane.of(spike, model.names)

@@ -7,7 +7,7 @@ import numpy as np
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, known
+from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, check_flags, known
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow import bundle
@@ -83,6 +83,7 @@ def fibres(
         tol: The bound on the result's `error`. The accuracy is the best there is, whatever `tol`.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     along, reason = Along.of(system, gamma)
     reason.raise_if_known(throw)
     times, limit = gamma.t if t is None else along.as_times(t), frozen(as_positive(tol, "tol"))
@@ -110,10 +111,10 @@ def fibres(
 def split(along: Along, unstable: int | None) -> tuple[int, Reason]:
     """The number of unstable directions, and whether the sheet has that many throughout."""
     count, size = along.model.fast_count, len(along.model.names)
+    unstable = None if unstable is None else as_count(unstable, "unstable_dimension", 0, count)
     found = bundle.dimensions(frozen(along))
     if unstable is None:
         unstable = 1 if (seen := known(found)) is None else max(int(seen[0]), 0)
-    unstable = as_count(unstable, "unstable_dimension", 0, count)
     if max(k * (size - k) for k in (unstable, count - unstable)) > MAX_GRAPH:
         raise ValueError(
             f"Fibres with {unstable} unstable and {count - unstable} stable directions among "

@@ -15,7 +15,7 @@ from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Layout
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Named, Reason, SolveError
-from smst_jax.core.inputs import Array, ArrayLike, as_count
+from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags
 from smst_jax.core.pytree import frozen, is_traced
 from smst_jax.manifolds.geometry.canard_set import Canards, assemble, predicted_count
 from smst_jax.manifolds.geometry.funnel import Funnel, Solved, Sweep
@@ -27,10 +27,10 @@ from smst_jax.manifolds.geometry.passage import (
     as_trajectory,
     solve_finely,
 )
-from smst_jax.manifolds.geometry.points import FoldedSingularity, folded_singularity
+from smst_jax.manifolds.geometry.points import FoldedSingularity, SpecialPoint, folded_singularity
 from smst_jax.manifolds.geometry.surface import SlowSurface
 from smst_jax.manifolds.geometry.waist import waist
-from smst_jax.system import Model, Plane, Section, SlowFast
+from smst_jax.system import Model, Plane, Section, SlowFast, as_state
 
 MAX_COUNT = 40
 #: Looser than other solvers': a canard at a distance d from the weak one amplifies rounding by 1/d.
@@ -70,17 +70,19 @@ def maximal_canards(
         intervals: The number of mesh intervals. By default it grows with the number of canards.
         throw: If false, a failure returns the canards found so far instead of raising.
     """
+    check_flags(throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals)
     count = None if count is None else as_count(count, "count", 0, MAX_COUNT)
     if guess is not None and not (isinstance(guess, Canards) and guess.points.ndim == 2):
         raise TypeError("guess must be one earlier result of maximal_canards.")
-    point = folded_singularity(system, params, node, throw=guess is None or throw)
+    state = as_state(node.z if isinstance(node, SpecialPoint) else node, model.names, "node")
     plane = None if section is None else Plane.of(section, model.names)
     if plane is not None and plane.normal[: model.fast_count].any():
         raise ValueError(
             f"section must be in a slow variable, {' or '.join(model.names[-2:])}: near the node, "
             "trajectories turn about in the fast ones."
         )
+    point = folded_singularity(system, params, state, throw=guess is None or throw)
     if guess is not None:
         result = _follow(model, point, plane, guess, options, throw)
     elif is_traced((model, point, plane, options)):

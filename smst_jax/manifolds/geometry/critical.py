@@ -12,7 +12,7 @@ import numpy as np
 from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, index_of
+from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, check_flags, index_of
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.box import Box, Terrain, scattered
@@ -129,6 +129,7 @@ def critical_manifold(
         tol: The bound on the `error` of folded singularities. Other points are exact to rounding.
         throw: If false, a failure returns what was found instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model, limit = Model.of(system, params), frozen(as_positive(tol, "tol"))
     if is_traced((model, limit)):
         raise TypeError(

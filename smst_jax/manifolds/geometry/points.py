@@ -9,7 +9,7 @@ import numpy as np
 
 from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.core.failure import Named, Reason, Result, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_positive, index_of
+from smst_jax.core.inputs import Array, ArrayLike, as_positive, check_flags, index_of
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.fields import Border, Parts, desingularised
@@ -117,6 +117,7 @@ def fast_fold(
         tol: The bound on the result's `error`.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
+    check_flags(throw=throw)
     model = Model.of(system, params)
     result = locate_fold(model, _state(guess, model), _moving(model, vary), _tol(tol), throw)
     result._reason.raise_if_known(throw)
@@ -133,6 +134,7 @@ def fast_hopf(
     throw: bool = True,
 ) -> FastHopf:
     """The Hopf point of the fast subsystem near a state. It takes the arguments of `fast_fold`."""
+    check_flags(throw=throw)
     model = Model.of(system, params)
     if model.fast_count < 2:
         raise ValueError(
@@ -156,6 +158,7 @@ def folded_singularity(
 
     The system must have two slow variables. The arguments are those of `fast_fold`.
     """
+    check_flags(throw=throw)
     model = Model.of(system, params)
     if (slow := len(model.names) - model.fast_count) != 2:
         raise ValueError(

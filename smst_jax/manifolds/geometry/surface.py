@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.options import DEFAULT_TOL, Options
-from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, as_scalar, known
+from smst_jax.core.inputs import (
+    Array,
+    ArrayLike,
+    as_count,
+    as_floats,
+    as_scalar,
+    check_flags,
+    known,
+    require_float64,
+)
 from smst_jax.core.pytree import frozen, is_traced, pytree, select, static
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.route import find_route
@@ -46,6 +55,7 @@ class SlowSurface(SlowManifold):
 
     def grid(self, points: int = 50) -> Array:
         """States of shape `(starts, points, d)`, equally spaced in each trajectory's time."""
+        require_float64()
         return _grid(self, np.linspace(0, 1, as_count(points, "points", 2, 100_000)))
 
 
@@ -83,6 +93,7 @@ def slow_surface(
             of length n. Their fast coordinates only choose the sheet.
         clearance: The share of its time to the fold by which a trajectory stops early.
     """
+    check_flags(throw=throw)
     model = Model.of(system, params)
     states, goal = _as_starts(starts, model.names), Goal.of(until, duration, model.names)
     share = frozen(as_scalar(clearance, "clearance"))
