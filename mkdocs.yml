@@ -42,17 +42,22 @@ nav:
       - geometry.md
       - flow.md
       - orbits.md
+      - fitting.md
+      - sweeps.md
       - bvp.md
       - plots.md
       - saving.md
       - command-line.md
       - errors.md
+      - porting.md
   - Notebooks:
       - notebooks/1-your-own-model.md
       - notebooks/2-the-method.md
       - notebooks/3-bursting-and-canards.md
       - notebooks/4-travelling-waves.md
       - notebooks/5-two-slow-variables.md
+      - notebooks/6-gradients-and-fitting.md
+      - notebooks/7-continuation-and-sweeps.md
       - notebooks/8-sliders.md
   - Background:
       - method.md
