@@ -7,7 +7,16 @@ import numpy as np
 from smst_jax.core.inputs import index_of
 from smst_jax.manifolds.flow.families import Family
 from smst_jax.manifolds.flow.returns import ReturnMap
-from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
+from smst_jax.plot.axes import (
+    Axes,
+    Variables,
+    check_axes,
+    concrete,
+    labelled,
+    legend,
+    next_colour,
+    phase_axes,
+)
 from smst_jax.plot.style import BLUE, GREY, VERMILION, styled
 from smst_jax.plot.trajectories import joined, sampled
 from smst_jax.system import Section
@@ -48,7 +57,9 @@ def trace(
     """
     _require(manifold, Family, "unstable_manifold or stable_manifold")
     names, points = manifold.names, concrete(manifold.trace(section))
-    if variables is None and not (hasattr(ax, "get_xlabel") and ax.get_xlabel()):
+    if ax is not None:
+        check_axes(ax)
+    if variables is None and (ax is None or not ax.get_xlabel()):
         fixed = concrete(manifold._goal.plane.normal) != 0
         if section is not None:
             fixed = np.arange(len(names)) == index_of(section.name, names)
