@@ -61,7 +61,7 @@ class SlowFast:
         """The system `z' = field(t, z, p)`, as written for scipy or diffrax.
 
         `names` lists the variables in the order in which `field` takes them, and `slow` those that
-        are slow. Time is that of `field`, wherever it puts `eps`; if it has none, use `"eps": 1`.
+        are slow. Time is that of `field`, wherever it puts `eps`; if it has none, use `"eps": 1.0`.
         Starts and results have the fast variables first, as `system.names` shows.
         """
         check_function(field, "field(t, z, p)")
@@ -245,7 +245,7 @@ def _require_eps(params: Any) -> None:
     if not isinstance(params, Mapping) or "eps" not in params:
         raise ValueError(
             'params must be a mapping with the key "eps". '
-            'If the time scales are hidden in the rates, use "eps": 1.'
+            'If the time scales are hidden in the rates, use "eps": 1.0.'
         )
 
 

@@ -89,7 +89,7 @@ _DIVERGED = (
 )
 _ROUNDING = (
     "tol = {tol:.1e} is out of reach: rounding errors limit this problem to about {error:.1e}. "
-    "Use a larger tol."
+    "Use a larger tol. A jump in the field has the same effect: check that it is smooth."
 )
 _TOO_COARSE = (
     "The error is {error:.1e} on INTERVALS intervals, above tol = {tol:.1e}; it is worst near "

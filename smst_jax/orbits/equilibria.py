@@ -26,6 +26,8 @@ from smst_jax.core.pytree import frozen, is_traced, pytree
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Model, SlowFast, as_state
 
+_SINGULAR = 1e13
+
 
 @pytree
 class Equilibrium(Result):
@@ -111,11 +113,20 @@ def find_rest(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Rea
 
     root = newton(model.field, linearise, guess, jnp.ones((2, len(guess))), tolerance=1e-15)
     error = root.remainder + ULP / 4 * (root.notes[1] / root.notes[0]).max()
+    # How much the determinant's terms cancel, in any units. Newton's last Jacobian may be regular
+    # although the root lies on a whole curve of equilibria.
+    jacobian = model.field_and_jacobian(root.value)[1]
+    cancellation = jnp.abs(inverse(jacobian).T * jacobian).sum()
     checks = [
         (
             ~root.converged,
             "No isolated equilibrium was found from {guess}; Newton's method stopped at {last}. "
             "Give a closer guess, and check that there is one and that the field is finite there.",
+        ),
+        (
+            ~(cancellation < _SINGULAR),
+            "The equilibrium at {last} is not isolated, or lies at a fold: its Jacobian is "
+            "singular. If the model conserves a quantity, eliminate a variable with it.",
         ),
         (
             ~(error <= tol),
