@@ -19,13 +19,23 @@ from smst_jax.paper.orbits import (
     morris_lecar_canard,
     morris_lecar_coexisting_bursts,
 )
+from smst_jax.paper.questions import (
+    coexisting_spike_numbers,
+    doubling_cascade,
+    filled_return_map,
+    maximal_canards,
+)
 from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
 
 __all__ = [
     "boundary_conditions",
+    "coexisting_spike_numbers",
+    "doubling_cascade",
+    "filled_return_map",
     "fitzhugh_nagumo_fast_wave",
     "fitzhugh_nagumo_intersection",
     "fitzhugh_nagumo_slow_waves",
+    "maximal_canards",
     "morris_lecar_bracketing",
     "morris_lecar_canard",
     "morris_lecar_coexisting_bursts",

@@ -16,16 +16,18 @@ EPS = 0.006366
 SECTION, SPIKE = smst.Section("I", 0.075, -1), smst.Section("v", 0.0, 1)
 #: The paper's point of S at eps = 0.002.
 POINT = (-0.109854033586602, 0.052299738361417, 0.025187193494031)
+#: The paper's segment of the section, near W^s(S).
+SEGMENT = [0.007, 1.2107 * 0.007 + 0.35959, 0.075], [0.01, 1.2107 * 0.01 + 0.35959, 0.075]
 SPACE = ("I", "w", "v")
 
 
-def _saddle(eps: float, **options: Any) -> tuple[smst.SlowFast, smst.Trajectory]:
+def saddle_manifold(eps: float, **options: Any) -> tuple[smst.SlowFast, smst.Trajectory]:
     system, params = smst.models.morris_lecar(eps=eps)
     end = smst.Section("I", -0.005)
     return system, smst.slow_manifold(system, params, [-0.2, 0.02, 0.078], until=end, **options)
 
 
-def _times(saddle: smst.Trajectory, first: float, last: float, count: int) -> np.ndarray:
+def times_between(saddle: smst.Trajectory, first: float, last: float, count: int) -> np.ndarray:
     """Times at which S runs from one value of I to another."""
     ends = (saddle.crossing_time(smst.Section("I", current)) for current in (first, last))
     return np.linspace(*ends, count)  # type: ignore[call-overload]
@@ -41,8 +43,8 @@ def _draw_critical(ax: Any, currents: tuple[float, float]) -> None:
 
 def morris_lecar_manifolds() -> Experiment:
     """W^s(S) and W^u(S) cross near the fast subsystem's homoclinic orbit, at eps = 0.002."""
-    system, saddle = _saddle(0.002)
-    t, top = _times(saddle, 0.0775, 0.0695, 20), smst.Section("v", 0.05, -1)
+    system, saddle = saddle_manifold(0.002)
+    t, top = times_between(saddle, 0.0775, 0.0695, 20), smst.Section("v", 0.05, -1)
     unstable = smst.unstable_manifold(system, saddle, t, until=top, toward=[1, 0])
     stable = smst.stable_manifold(system, saddle, t - t[0] + t[8], until=top, toward=[1, 0])
     meeting = smst.intersection(unstable, stable)
@@ -54,7 +56,7 @@ def morris_lecar_manifolds() -> Experiment:
     figure, (ax,) = panels("Morris-Lecar: $W^u(S)$ meets $W^s(S)$", space=True)
     plot.family(unstable, SPACE, ax=ax, linewidth=0.4)
     plot.family(stable, ax=ax, linewidth=0.4)
-    shown = saddle(_times(saddle, 0.0779, 0.064, 50))
+    shown = saddle(times_between(saddle, 0.0779, 0.064, 50))
     ax.plot(*shown[:, ::-1].T, color=BLACK, linewidth=3, label="$S$")
     for gamma, colour, label in zip(
         sides, (GREEN, PURPLE), ("from just below in w", "from just above"), strict=True
@@ -65,7 +67,7 @@ def morris_lecar_manifolds() -> Experiment:
 
 def morris_lecar_bracketing() -> Experiment:
     """Offsets of 1e-4 to 1e-13 from the paper's point of S leave it in opposite directions."""
-    system, saddle = _saddle(0.002, tol=1e-13)
+    system, saddle = saddle_manifold(0.002, tol=1e-13)
     t = saddle.crossing_time(smst.Section("I", POINT[2]))
     test, here = smst.bracketing_test(system, saddle, t), smst.fibres(system, saddle, t)
 
@@ -92,9 +94,11 @@ def morris_lecar_bracketing() -> Experiment:
 
 def _families(eps: float) -> tuple[smst.Trajectory, Any, Any]:
     """W^u(S), and the part of W^s(S) that passes near it on the section."""
-    system, saddle = _saddle(eps)
-    unstable = smst.unstable_manifold(system, saddle, _times(saddle, 0.07, 0.0, 20), until=SECTION)
-    t = _times(saddle, 0.0721, 0.0713, 9)
+    system, saddle = saddle_manifold(eps)
+    unstable = smst.unstable_manifold(
+        system, saddle, times_between(saddle, 0.07, 0.0, 20), until=SECTION
+    )
+    t = times_between(saddle, 0.0721, 0.0713, 9)
     return saddle, unstable, smst.stable_manifold(system, saddle, t, until=SECTION, toward=[1, 0])
 
 
@@ -144,8 +148,7 @@ def _time_at(stable: Any, v: Any) -> Any:
 def morris_lecar_return_map() -> Experiment:
     """The return map of a segment near W^s(S), and the trajectories beside its two jumps."""
     system, params = smst.models.morris_lecar(eps=EPS)
-    segment = [0.007, 1.2107 * 0.007 + 0.35959, 0.075], [0.01, 1.2107 * 0.01 + 0.35959, 0.075]
-    result = smst.return_map(system, params, segment, until=SECTION, spike=SPIKE)
+    result = smst.return_map(system, params, SEGMENT, until=SECTION, spike=SPIKE)
 
     figure, (left, right) = panels("Morris-Lecar: the return map to I = 0.075", 2)
     plot.return_map(result, ax=left)
@@ -160,8 +163,10 @@ def morris_lecar_return_map() -> Experiment:
 
 def morris_lecar_contraction() -> Experiment:
     """Where W^u(S) arrives on I = 0.075, against where it leaves S: mostly in one point."""
-    system, saddle = _saddle(EPS)
-    unstable = smst.unstable_manifold(system, saddle, _times(saddle, 0.072, 0.0, 40), until=SECTION)
+    system, saddle = saddle_manifold(EPS)
+    unstable = smst.unstable_manifold(
+        system, saddle, times_between(saddle, 0.072, 0.0, 40), until=SECTION
+    )
     leaves, arrives = unstable.z[:, 0].reshape(2, -1), unstable.trace()[:, 0].reshape(2, -1)
 
     figure, (left, right) = panels("Morris-Lecar: the contraction of $W^u(S)$", 2)

@@ -1,0 +1,113 @@
+"""What the paper leaves open about the Morris-Lecar burster, at k = -0.22 unless it says."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+import smst_jax as smst
+from smst_jax import plot
+from smst_jax.branches.results import Branch
+from smst_jax.paper.experiment import Experiment, panels
+from smst_jax.paper.morris_lecar import EPS, SECTION, SEGMENT, SPIKE, saddle_manifold, times_between
+from smst_jax.plot.axes import legend
+from smst_jax.plot.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+
+_BOX = {"v": (-0.6, 0.2), "w": (-0.1, 1), "I": (-0.04, 0.09)}
+_COLOURS = (BLUE, SKY, GREEN, ORANGE, VERMILION, PURPLE)
+
+
+def _bursts(first: float = 0.0066, last: float = 0.0062, k: float = -0.22) -> Branch:
+    system, params = smst.models.morris_lecar(eps=first, k=k)
+    burst = smst.periodic_orbit(system, params, [-0.3, 0.0, 0.08])
+    return smst.continuation(burst, "eps", until=last).check()
+
+
+def _spikes(orbit: Any) -> int:
+    is_up = np.asarray(orbit["v"]) > 0
+    return int((is_up[1:] & ~is_up[:-1]).sum())
+
+
+def maximal_canards() -> Experiment:
+    """The longest canards between two and three spikes, which pass through the fold of S."""
+    (system, params), branch = smst.models.morris_lecar(), _bursts()
+    longest = int(branch.period.argmax())
+    figure, (plane, lengths) = panels("Morris-Lecar: canards through the fold", 2)
+    plot.critical_manifold(smst.critical_manifold(system, params, _BOX), ("I", "v"), ax=plane)
+    for at, colour in ((longest - 4, ORANGE), (longest, BLACK), (longest + 4, PURPLE)):
+        look = {"color": colour, "linewidth": 1, "label": f"period {branch.period[at]:.2f}"}
+        plot.phase_portrait(branch[at], ax=plane, **look)
+    legend(plane, loc="upper left", bbox_to_anchor=(1, 1))
+    plot.branch(branch, "min I", against="arclength", ax=lengths)
+    return Experiment(figure, {"branch": branch, "longest": branch[longest]})
+
+
+def filled_return_map() -> Experiment:
+    """The return map, with the returns of the canards that start inside its jumps."""
+    system, saddle = saddle_manifold(EPS)
+    result = smst.return_map(system, saddle.params, SEGMENT, until=SECTION, spike=SPIKE)
+    t = times_between(saddle, 0.071, 0.0, 40)
+    family = smst.unstable_manifold(system, saddle, t, until=SECTION)
+    least, returns = [*np.asarray(family.trajectories.min("I"))], [*family.trace()[:, 0]]
+    # S ends at the fold. From there on, the orbits' own ways down lead to the section.
+    for orbit in _bursts():
+        if orbit.min("I") < 0:
+            start = orbit.z[np.argmin(orbit["I"])]
+            least.append(float(orbit.min("I")))
+            returns.append(smst.integrate(system, saddle.params, start, until=SECTION).z[-1, 0])
+    found = {"return_map": result, "least_I": np.array(least), "returns": np.array(returns)}
+
+    figure, (whole, inside) = panels("Morris-Lecar: the return map with its jumps filled", 2)
+    for jump in np.asarray(result.jumps)[:, 0]:
+        beside = np.searchsorted(result.start[:, 0], jump) + np.array([-1, 0])
+        ends = min(returns), np.max(result.end[beside, 0])
+        whole.plot([jump] * 2, ends, color=VERMILION, label="canards")
+    plot.return_map(result, ax=whole)
+    inside.plot(least, returns, ".", color=VERMILION, label="canards")
+    inside.axhline(np.min(result.end[:, 0]), color=GREY, label="least return by simulation")
+    inside.set(xlabel="least I on the way", ylabel="v on return", ylim=(0.00726, 0.00735))
+    inside.legend()
+    return Experiment(figure, found)
+
+
+def doubling_cascade(*, doublings: int = 4) -> Experiment:
+    """Where the bursts between two and three spikes are stable, and their period doublings."""
+    branches, events = [_bursts()], []
+    (canard,) = (e.value for e in branches[0].events if e.kind == "fold_and_doubling")
+    while True:
+        events.append(next(e for e in branches[-1].events if e.kind == "period_doubling"))
+        if len(events) == doublings:
+            break
+        gap = events[-1].value - (events[-2].value if events[1:] else 2 * events[0].value - canard)
+        branches.append(smst.continuation(events[-1], "eps", until=events[-1].value + 0.6 * gap))
+
+    def growth(orbit: Any) -> float:
+        return orbit.log_multipliers[0].real
+
+    figure, (rates, tree) = panels("Morris-Lecar: stability, and period doublings", 2)
+    plot.branch(branches[0], growth, against="period", ax=rates)
+    rates.set(ylabel="log of the largest multiplier's modulus")
+    for count, (branch, colour) in enumerate(zip(branches[1:], _COLOURS, strict=False), 1):
+        plot.branch(branch, "min I", ax=tree, color=colour, label=f"{2**count} bursts")
+    return Experiment(figure, {"branches": branches, "doublings": events})
+
+
+def coexisting_spike_numbers() -> Experiment:
+    """The ranges of eps in which each spike number is stable, for three values of k."""
+    ranges, branches = {}, {}
+    figure, (ax,) = panels("Morris-Lecar: stable bursts")
+    for k in (-0.22, -0.23, -0.24):
+        branch = branches[k] = _bursts(0.0066, 0.002, k)
+        eps, at, ranges[k] = branch.params["eps"], 0, []
+        for is_stable, run in itertools.groupby(branch.stable):
+            last = at + len(list(run)) - 1
+            if is_stable:
+                spikes = _spikes(branch[(at + last) // 2])
+                low, high = np.sort(eps[[max(at - 1, 0), last]])
+                ranges[k].append((spikes, low, high))
+                look = {"color": _COLOURS[spikes - 2], "label": f"{spikes} spikes"}
+                ax.plot([low, high], [k] * 2, linewidth=6, solid_capstyle="butt", **look)
+            at = last + 1
+    ax.set(xlabel="eps", ylabel="k")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return Experiment(figure, {"ranges": ranges, "branches": branches})
