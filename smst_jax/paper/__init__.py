@@ -23,7 +23,7 @@ from smst_jax.paper.questions import (
     coexisting_spike_numbers,
     doubling_cascade,
     filled_return_map,
-    maximal_canards,
+    canards_through_the_fold,
 )
 from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
 
@@ -35,7 +35,7 @@ __all__ = [
     "fitzhugh_nagumo_fast_wave",
     "fitzhugh_nagumo_intersection",
     "fitzhugh_nagumo_slow_waves",
-    "maximal_canards",
+    "canards_through_the_fold",
     "morris_lecar_bracketing",
     "morris_lecar_canard",
     "morris_lecar_coexisting_bursts",

@@ -28,7 +28,7 @@ def _spikes(orbit: Any) -> int:
     return int((is_up[1:] & ~is_up[:-1]).sum())
 
 
-def maximal_canards() -> Experiment:
+def canards_through_the_fold() -> Experiment:
     """The longest canards between two and three spikes, which pass through the fold of S."""
     (system, params), branch = smst.models.morris_lecar(), _bursts()
     longest = int(branch.period.argmax())
