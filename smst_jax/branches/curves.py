@@ -37,6 +37,8 @@ class Curves(Family):
         self.options = options
         #: The most intervals that a point has needed.
         self._intervals = 0
+        #: The largest error that a larger mesh did not lower.
+        self._floor = 0.0
 
     def correct(self, frame: Frame, guess: np.ndarray, row: np.ndarray, steps: int) -> Point:
         limits = self.options.tol, np.int64(steps)
@@ -73,13 +75,18 @@ class Curves(Family):
             if self.tol < error < 1e-13 + 10 * self.rounding(point):
                 break
             # A larger mesh is another compilation, so two new ones of this size come first.
-            if error > max(self.tol, errors[-2] / 8) and not self._grow(point):
+            grows = error > max(self.tol, errors[-2] / 8)
+            if grows and (error < 10 * self._floor or not self._grow(point)):
                 break
             errors.append(error)
             outset = self.relieved(self.outset(point, survey))
             row = last_axis(outset.x) if is_held else outset.weights**2 * outset.tangent
             better = self.correct(outset.frame, outset.x, row, NEWTON_STEPS)
             if not better.converged:
+                break
+            if grows and error / 10 < float(better.notes.last.error) < 1e-6:
+                # So it is rounding, and a larger mesh would only be luckier at times.
+                self._floor, self._intervals = max(self._floor, error), intervals
                 break
             ahead = outset.weights**2 * outset.tangent
             better.tangent = better.tangent * (ahead @ outset.tangent) / (ahead @ better.tangent)
@@ -90,6 +97,12 @@ class Curves(Family):
 
     def rounding(self, point: Point) -> float:
         return float(point.notes.last.noise)
+
+    def excuse(self, point: Point) -> str:
+        error = float(point.solution.error)
+        if not self.tol < error < 10 * self._floor:
+            return super().excuse(point)
+        return f"Rounding errors limit the solutions there to about {error:.0e}. Use a larger tol."
 
     def is_strained(self, point: Point) -> bool:
         """Whether an accurate point needs `relieved` before the branch goes on."""

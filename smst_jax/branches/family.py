@@ -144,6 +144,10 @@ class Family(abc.ABC):
         """The part of a point's error that no mesh removes."""
         return float(point.solution.error)
 
+    def excuse(self, point: Point) -> str:
+        """Why a point is not accurate."""
+        return point.solution.reason
+
     def growth(self, point: Point, fineness: float = 1.0) -> np.ndarray | None:
         """The eigenvalues or log multipliers, if such solutions have any."""
         return None

@@ -234,16 +234,12 @@ def _goes_on(leg: Leg, before: Point) -> bool:
 def _run(march: March, max_steps: int, progress: bool | None) -> Ending:
     try:
         with progress_bar(progress, "continuation", unit=" steps") as bar:
-            ending = march.run(max_steps, bar)
-        if not march.fill():
-            message = "The branch has a gap that could not be filled: the solution may jump there."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            return march.run(max_steps, bar)
     except KeyboardInterrupt:
         reason = f"Interrupted at {march.place()}. Pass this branch to continuation() to go on."
         return Ending("interrupted", reason)
     except SolveError as error:
         return Ending("failure", f"Failure: no step could be taken from {march.place()}. {error}")
-    return ending
 
 
 def _joined(first: Branch, second: Branch) -> Branch:

@@ -16,6 +16,8 @@ from smst_jax.collocation.queries import hermite
 NEWTON_STEPS = 5
 #: A step's correction should be this share of its length, and may be this much.
 _WANTED_MISS, _WORST_MISS = 0.2, 0.5
+#: Beyond this length, the wanted correction grows no more.
+_LONG = 0.25
 #: One over the cosine of the largest turn in a step.
 _WORST_SPEED = 1.5
 #: A root is taken as found when it is this share of its leg away.
@@ -54,6 +56,9 @@ class Leg:
         if found is None:
             return None, 0.4
         miss = self._length(found.x - guess) / length if self.family.has_tangents else 0.0
+        if length > _LONG and miss > 0:
+            # A long step must not miss by more, or it could land on a branch nearby.
+            miss = max(miss, (_WANTED_MISS * miss * length / _LONG) ** 0.5)
         if miss > _WORST_MISS or found.s <= 0 or not self._is_aligned(found):
             return None, float(np.clip(_WANTED_MISS / (miss + 1e-9), 0.25, 0.6))
         station = self._polished(found, value is not None)

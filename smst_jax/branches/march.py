@@ -14,7 +14,7 @@ from smst_jax.branches.results import Branch, Event
 #: Between neighbours, an extreme moves by at most this share of its variable's range. It is below
 #: a tenth because these extremes are those of the nodes.
 _WIDEST_GAP = 0.095
-_MAX_REFUSALS = 16
+_MAX_REFUSALS, _MAX_JUMPS = 16, 3
 #: After a refusal, steps stay below a ceiling that rises by this factor with each.
 _RECOVERY = 1.3
 
@@ -40,16 +40,17 @@ class March:
         events.settle(family, first, None)
         self._stretches: list[_Stretch] = []
         self._points = [first]
+        self._wary = 2 * family.first_step
         self._length: float | None = None
-        self._ceiling = np.inf
+        self._ceiling, self._jumps = np.inf, 0
 
     def run(self, max_steps: int, bar: Any) -> Ending:
         for _ in range(max_steps):
-            if ending := self._advance():
+            if (ending := self._advance()) and (ending := self._whole(ending)):
                 return ending
             bar.set_postfix_str(self.place(), refresh=False)
             bar.update()
-        return Ending(
+        return self._whole(None) or Ending(
             "step_limit",
             f"Step limit: {max_steps} steps led to {self.place()}. Pass this branch to "
             "continuation() to go on, or check that it heads for until.",
@@ -66,19 +67,33 @@ class March:
     def place(self) -> str:
         return f"{self.family.name} = {self._points[-1].value:.12g}"
 
-    def fill(self) -> bool:
-        """Close the gaps that are too wide for the final ranges, and tell whether all are."""
-        is_whole = True
-        for stretch in self._stretches:
+    def _whole(self, ending: Ending | None) -> Ending | None:
+        """The ending, if no step has jumped. Else the branch goes back to before that step."""
+        if (at := self._fill()) is None:
+            return ending
+        length, self._jumps = self._stretches[at].stations[-1].s, self._jumps + 1
+        del self._stretches[at:]
+        self._points = [self.first, *(s.point for one in self._stretches for s in one.stations[1:])]
+        self._length = self._ceiling = length / 4**self._jumps
+        if self._jumps <= _MAX_JUMPS:
+            return None
+        reason = f"Failure: the solution jumps just after {self.place()}. Is the model smooth?"
+        return Ending("failure", reason)
+
+    def _fill(self) -> int | None:
+        """Close the gaps that are too wide for the final ranges, up to any stretch that has one
+        which cannot be closed."""
+        for at, stretch in enumerate(self._stretches):
             for a, b in list(itertools.pairwise(stretch.stations)):
                 inner, closed = self._filling(stretch.leg, a, b, self.survey.ranges)
-                is_whole &= closed
+                if not closed:
+                    return at
                 if not inner:
                     continue
                 for before, station in itertools.pairwise([a, *inner]):
                     events.settle(self.family, station.point, before.point)
                 # At an event, a growth rate has no sign to compare with.
-                plain = [at for at in (a, *inner, b) if not _has_event(stretch, at)]
+                plain = [one for one in (a, *inner, b) if not _has_event(stretch, one)]
                 found = [
                     one
                     for left, right in itertools.pairwise(plain)
@@ -86,7 +101,7 @@ class March:
                 ]
                 stretch.found = stretch.found + found
                 stretch.stations = _merged(stretch.stations, inner, [f.station for f in found])
-        return is_whole
+        return None
 
     def branch(self, ending: Ending) -> Branch:
         points, found = [self.first], []
@@ -118,6 +133,10 @@ class March:
         stations = [leg.origin, *self._filling(leg, leg.origin, end, ranges)[0], end]
         stretch = _Stretch(leg, stations, self._slope(leg))
         self._examine(stretch)
+        # A jump to another branch looks like a branch point, but does not survive shorter steps.
+        if any(one.event.kind == "branch_point" for one in stretch.found) and end.s > self._wary:
+            self._length = self._ceiling = end.s / 3
+            return None
         self._stretches.append(stretch)
         for station in stretch.stations[1:]:
             self._points.append(station.point)
@@ -250,7 +269,7 @@ class March:
         return station if np.abs(gaps).max() < 1e-6 else None
 
     def _failure(self, leg: Leg) -> Ending:
-        cause = leg.refused.solution.reason if leg.refused else ""
+        cause = self.family.excuse(leg.refused) if leg.refused else ""
         cause = cause or "It has a corner there, or the model is not smooth."
         return Ending("failure", f"Failure: no step could be taken from {self.place()}. {cause}")
 

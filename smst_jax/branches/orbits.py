@@ -36,10 +36,7 @@ class Cycles(Curves):
         curve = Curve(orbit.t, orbit._values)
         logs = np.asarray(floquet.multipliers(orbit._setting.model, curve, fineness, None))
         if np.isnan(logs).any():
-            raise SolveError(
-                f"The multipliers need more than {floquet.MAX_STEPS:.1e} steps: the period is too "
-                "long on the fast time scale. Use stability=False, or a larger eps."
-            )
+            raise SolveError(f"{floquet.TOO_LONG} Or do without them: stability=False.")
         if fineness == 1:
             point.solution = dataclasses.replace(orbit, _log_multipliers=logs)
         return logs

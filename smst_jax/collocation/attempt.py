@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import Factors, factorise
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
-from smst_jax.collocation.scaling import own_rates, scales
+from smst_jax.collocation.scaling import own_rates, scales, trough_rates
 from smst_jax.collocation.steering import Border
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, select
@@ -55,6 +56,7 @@ class _Notes(NamedTuple):
     boundary_rounding: Array
     probed: Array
     fastest_rates: Array
+    trough_rates: Array
     finite: Array
     is_blank: Array
     directions: Directions | None
@@ -146,6 +148,9 @@ def attempt(
     differences = (better - values) / notes.scale[:size]
     across = differences[:, -1:] - differences[:, :1]
     trend = differences[:, :1] + scheme.lobatto_nodes(layout.slots)[:, None] * across
+    # The relative error of an exponential. It decides when a variable comes out of its trough.
+    in_troughs = (notes.trough_rates * jnp.diff(mesh) / 6) ** layout.slots
+    in_troughs /= math.factorial(layout.slots)
     everything = jnp.append(differences[layout.core], (better_free - free) / notes.scale[size:])
     noise = 2 * ULP + roots.remainder[0]
     if time_rounding is None:
@@ -173,7 +178,7 @@ def attempt(
         responses=notes.responses / notes.boundary_sizes,
         probed=notes.probed,
         finite=roots.notes.finite.all(axis=0),
-        local_errors=jnp.abs(differences - trend).max(axis=(1, 2)),
+        local_errors=jnp.maximum(jnp.abs(differences - trend).max(axis=(1, 2)), in_troughs),
         jumps=jnp.abs(across).max(axis=(1, 2)),
         fastest_rates=notes.fastest_rates,
         directions=notes.directions,
@@ -234,6 +239,7 @@ def _linearise(
         boundary_rounding=jnp.abs(terms).sum(axis=(1, 2, 3)),
         probed=blocks.probed,
         fastest_rates=rates.max(axis=(1, 2)),
+        trough_rates=trough_rates(blocks, scale[:size]) * equations.problem.has_pace,
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
         is_blank=jnp.zeros((), bool),
         directions=None if border is None else _directions(factors, len(weights)),
@@ -261,6 +267,7 @@ def _first_notes(equations: Equations, border: Border | None, start: Array) -> _
     ends = jnp.zeros((columns + equations.dimension + slides + 1, columns))
     return _Notes(
         *(jnp.ones(count), ones, ones, ones, probed),
-        *(jnp.zeros(total), jnp.ones(total, bool), jnp.ones((), bool)),
+        *(jnp.zeros(total), jnp.zeros(total)),
+        *(jnp.ones(total, bool), jnp.ones((), bool)),
         None if border is None else Directions(vector, vector, ends),
     )

@@ -44,5 +44,15 @@ def scales(equations: Equations, blocks: Blocks, previous: Array) -> Array:
     return jnp.concatenate([state, free])
 
 
+def trough_rates(blocks: Blocks, scale: Array) -> Array:
+    """For each interval, the fastest rate of a variable in a trough: it is far below its scale and
+    changes in proportion to itself, as a population does, and somewhere it grows back."""
+    own = jnp.diagonal(blocks.rates_by_state, axis1=-2, axis2=-1)
+    is_proportional = jnp.abs(blocks.rates - own * blocks.stages) < 1e-2 * jnp.abs(blocks.rates)
+    is_low = is_proportional & (jnp.abs(blocks.stages) < 1e-3 * scale)
+    regrows = (is_low & (own > 0)).any(axis=(0, 1))
+    return jnp.where(is_low & regrows, jnp.abs(own), 0.0).max(axis=(1, 2))
+
+
 def _or_previous(scale: Array, previous: Array) -> Array:
     return jnp.where((scale > VANISHED * previous) & jnp.isfinite(scale), scale, previous)

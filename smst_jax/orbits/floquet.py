@@ -22,7 +22,11 @@ from smst_jax.core.inputs import Array, known
 from smst_jax.core.pytree import frozen
 from smst_jax.system import Model
 
-MAX_STEPS = 2**23
+MAX_STEPS = 2**26
+TOO_LONG = (
+    f"The multipliers need more than {MAX_STEPS:.1e} steps: the period is too long beside the "
+    "fastest rate. Make the fastest variable slower, or replace it by its steady state."
+)
 _STEPS_PER_NODE, _STEPS_PER_FAST_TIME = 1.0, 1.25
 #: Steps that are multiplied without a factorisation, and steps that are taken side by side.
 _GROUP, _CHUNK = 8, 256
@@ -35,7 +39,9 @@ _SEPARATED = 1e-9
 def log_multipliers(model: Model, t: Array, values: Array) -> Array:
     """The complex logarithms of an orbit's nontrivial multipliers, largest real part first."""
     curve = Curve(t, values)
-    return multipliers(model, curve, 1.0, fixed_chunks(*frozen((model, curve))))
+    chunks = fixed_chunks(*frozen((model, curve)))
+    is_plain = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, curve)))
+    return multipliers(model, curve, 1.0, None if is_plain else chunks)
 
 
 def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
@@ -44,10 +50,7 @@ def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
     if needed is None:
         return None
     if needed[-1] > MAX_STEPS:
-        raise SolveError(
-            f"The multipliers need {needed[-1]:.1e} steps, past the limit of {MAX_STEPS:.1e}: the "
-            "period is too long on the fast time scale. Use a larger eps."
-        )
+        raise SolveError(TOO_LONG)
     chunks = 16
     while chunks * _CHUNK < room * needed[-1]:
         chunks *= 4
