@@ -37,7 +37,7 @@ class Curves(Family):
         self.options = options
         #: The most intervals that a point has needed.
         self._intervals = 0
-        #: The largest error that a larger mesh did not lower.
+        #: The last error that a larger mesh did not lower.
         self._floor = 0.0
 
     def correct(self, frame: Frame, guess: np.ndarray, row: np.ndarray, steps: int) -> Point:
@@ -76,7 +76,7 @@ class Curves(Family):
                 break
             # A larger mesh is another compilation, so two new ones of this size come first.
             grows = error > max(self.tol, errors[-2] / 8)
-            if grows and (error < 10 * self._floor or not self._grow(point)):
+            if grows and not self._grow(point):
                 break
             errors.append(error)
             outset = self.relieved(self.outset(point, survey))
@@ -84,9 +84,10 @@ class Curves(Family):
             better = self.correct(outset.frame, outset.x, row, NEWTON_STEPS)
             if not better.converged:
                 break
-            if grows and error / 10 < float(better.notes.last.error) < 1e-6:
+            gain = min(30, 2**self.options.stages)
+            if grows and error / gain < float(better.notes.last.error) < 1e-6:
                 # So it is rounding, and a larger mesh would only be luckier at times.
-                self._floor, self._intervals = max(self._floor, error), intervals
+                self._floor, self._intervals = error, intervals
                 break
             ahead = outset.weights**2 * outset.tangent
             better.tangent = better.tangent * (ahead @ outset.tangent) / (ahead @ better.tangent)

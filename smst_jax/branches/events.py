@@ -20,6 +20,7 @@ _SUSPICIONS = 3
 #: A multiplier that passes from e^20 to -e^20 spends too little of a step inside the unit circle.
 _UNRESOLVED = 20.0
 _TINY = 1e-300
+_TURNS = ("fold", "branch_point", "fold_and_doubling", "period_halving")
 
 
 class Found(NamedTuple):
@@ -45,21 +46,28 @@ def scan(leg: Leg, a: Station, b: Station, earlier: np.ndarray | None) -> list[F
         found = _singularities(leg, a, b, 0)
     else:
         found = _crossings(leg, a, b, 0) or _hidden(leg, a, b, earlier, _SUSPICIONS)
-    explained = any(f.event.kind in ("fold", "branch_point", "fold_and_doubling") for f in found)
+    explained = any(f.event.kind in _TURNS for f in found)
     if family.has_tangents and a.heading * b.heading < 0 and not explained:
-        root = leg.root(a, b, lambda at: at.tangent[-1])
-        if not family.growth_shows_folds:
-            found.append(_found(leg, root, "fold"))
-        elif not family.is_map or np.abs(_growth(leg, root.station)).min() < 0.05:
-            # On the curved branch of a pitchfork, an eigenvalue only touches zero.
-            # The corrector can slip onto the other branch there, and the eigenvalue shows how far.
-            left, before = (np.abs(_growth(leg, at)).min() for at in (root.station, a))
-            slip = 4 * abs(a.point.value - root.value) * left / max(before, 4 * left, _TINY)
-            found.append(_found(leg, root._replace(error=root.error + slip), "branch_point"))
+        found += _turn(leg, a, b)
     if (life := family.vitality(b.point)) and life[0] < 0:
         root = leg.root(a, b, lambda at: (family.vitality(at.point) or life)[0])
         found.append(_found(leg, root, life[1]))
     return sorted(found, key=lambda one: one.station.s)
+
+
+def _turn(leg: Leg, a: Station, b: Station) -> list[Found]:
+    """What happens where the parameter turns back, though no growth rate has changed its sign."""
+    root = leg.root(a, b, lambda at: at.tangent[-1])
+    if not leg.family.growth_shows_folds:
+        return [_found(leg, root, "fold")]
+    # On the curved branch of a pitchfork an eigenvalue only touches zero. The corrector can slip
+    # onto the other branch there, and the eigenvalue shows how far.
+    left, before = (np.abs(_growth(leg, at)).min() for at in (root.station, a))
+    slip = 4 * abs(a.point.value - root.value) * left / max(before, 4 * left, _TINY)
+    found = _found(leg, root._replace(error=root.error + slip), "branch_point")
+    # Where a canard's period halves, it does so in too short a stretch to be seen.
+    is_real = not leg.family.is_map or left < 0.05 or found.event.kind == "period_halving"
+    return [found] if is_real else []
 
 
 def _crossings(leg: Leg, a: Station, b: Station, depth: int) -> list[Found]:

@@ -176,7 +176,7 @@ class Family(abc.ABC):
         """The event with what only the family can tell about it."""
         return event
 
-    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
+    def ends_at(self, event: Event) -> Ending | None:
         return None
 
 

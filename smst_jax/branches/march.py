@@ -205,9 +205,7 @@ class March:
                 slope = (b.point.growth - a.point.growth) / (b.s - a.s)
 
         stations = _merged(stretch.stations, [one.station for one in stretch.found])
-        ends = [
-            (f.station, end) for f in stretch.found if (end := family.ends_at(f.event, self.survey))
-        ]
+        ends = [(f.station, end) for f in stretch.found if (end := family.ends_at(f.event))]
         for a, b in itertools.pairwise(stations):
             for mark in self.marks:
                 if station := self._reaching(leg, a, b, mark):

@@ -55,8 +55,8 @@ class Cycles(Curves):
     def ending(self, points: list[Point], survey: Survey, is_stuck: bool) -> Ending | None:
         return self._at_hopf(points, survey, is_stuck) or self._unbounded(points, survey, is_stuck)
 
-    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
-        if event.kind != "period_doubling" or not _repeats(event.solution, survey):
+    def ends_at(self, event: Event) -> Ending | None:
+        if event.kind != "period_halving":
             return None
         reason = (
             f"Period halving: at {self.name} = {event.value:.12g} the branch ends on the cycles "
@@ -67,7 +67,7 @@ class Cycles(Curves):
     def annotated(self, event: Event, survey: Survey) -> Event:
         orbit = event.solution
         is_halving = event.kind == "branch_point" and _repeats(orbit, survey)
-        kind, curve = "period_doubling" if is_halving else event.kind, Curve(orbit.t, orbit._values)
+        kind, curve = "period_halving" if is_halving else event.kind, Curve(orbit.t, orbit._values)
         chunks = floquet.fixed_chunks(orbit._setting.model, curve, 2.0) if self._stability else None
         return dataclasses.replace(event, kind=kind, _chunks=chunks)
 
@@ -116,10 +116,10 @@ class Cycles(Curves):
 
 
 def _repeats(orbit: Any, survey: Survey) -> bool:
-    """Whether an orbit goes twice round the same cycle."""
+    """Whether an orbit goes twice round about the same cycle."""
     z = np.asarray(orbit.z)
     later = np.asarray(orbit(np.asarray(orbit.t) + float(orbit.period) / 2))
-    return bool((np.abs(later - z) <= 1e-3 * survey.ranges).all())
+    return bool((np.abs(later - z) <= 2e-2 * survey.ranges).all())
 
 
 class Connections(Curves):

@@ -198,7 +198,7 @@ class Rests(Family):
     def annotated(self, event: Event, survey: Survey) -> Event:
         return hopf.described(event) if event.kind == "hopf" else event
 
-    def ends_at(self, event: Event, survey: Survey) -> Ending | None:
+    def ends_at(self, event: Event) -> Ending | None:
         if event.kind != "bogdanov_takens":
             return None
         reason = (

@@ -26,7 +26,7 @@ class Event:
         solution: The equilibrium or the orbit there. At a branch point, which is singular, it is
             the nearest one that meets `tol`.
         kind: `"fold"`, `"hopf"`, `"branch_point"`, `"period_doubling"`, `"torus"`,
-            `"fold_and_doubling"`, `"bogdanov_takens"` or `"value"`.
+            `"fold_and_doubling"`, `"period_halving"`, `"bogdanov_takens"` or `"value"`.
         name: The parameter of the branch.
         index: The position of the event's point in the branch.
         frequency: At a Hopf point the angular frequency, else 0.

@@ -166,7 +166,7 @@ def _settled(place: _Place, given: Any, wish: Wish) -> Start:
         point = family.polish(point, survey_from(point, wish.span), is_held)
     if not point.accurate:
         raise SolveError(
-            f"The branch cannot start from this {type(given).__name__}. {point.solution.reason}"
+            f"The branch cannot start from this {type(given).__name__}. {family.excuse(point)}"
         )
     return Start(family, snapped(point, wish.name, value))
 
@@ -185,5 +185,5 @@ def _emerged(
             return Start(family, point)
     raise SolveError(
         f"Varying {wish.name} gives no {what} The bifurcation may be degenerate, or may not depend "
-        f"on {wish.name}. {point.solution.reason}"
+        f"on {wish.name}. {family.excuse(point)}"
     )

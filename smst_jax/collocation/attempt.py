@@ -15,7 +15,7 @@ from smst_jax.collocation.equations import Equations
 from smst_jax.collocation.linear import Factors, factorise
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
-from smst_jax.collocation.scaling import own_rates, scales, trough_rates
+from smst_jax.collocation.scaling import own_rates, scales
 from smst_jax.collocation.steering import Border
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, select
@@ -227,7 +227,9 @@ def _linearise(
         scale = jnp.where(has_vanished, previous.scale, scale)
     extension = steering.extension(equations, blocks, scale, slides, border)
     factors = factorise(equations, blocks, scale, extension)
-    weights = layout.importance[:, None, None] / scale[:size]
+    shares = np.ones((1, 1, 1)) if factors.shares is None else factors.shares
+    own = jnp.diagonal(blocks.rates_by_state, axis1=-2, axis2=-1)
+    weights = layout.importance[:, None, None] / (scale[:size] * shares.max(axis=1, keepdims=True))
     weights = layout.pack(jnp.broadcast_to(weights, blocks.stages.shape), 1 / scale[size:])
     weights = jnp.pad(weights, (0, slides * layout.total), constant_values=steering.STIFFNESS**0.5)
     terms = factors.boundary * factors.probes.pick(blocks.stages) / scale[:size]
@@ -239,7 +241,7 @@ def _linearise(
         boundary_rounding=jnp.abs(terms).sum(axis=(1, 2, 3)),
         probed=blocks.probed,
         fastest_rates=rates.max(axis=(1, 2)),
-        trough_rates=trough_rates(blocks, scale[:size]) * equations.problem.has_pace,
+        trough_rates=jnp.where(shares < 1, jnp.abs(own), 0.0).max(axis=(1, 2)),
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
         is_blank=jnp.zeros((), bool),
         directions=None if border is None else _directions(factors, len(weights)),

@@ -37,7 +37,8 @@ def condense(
     equations: Equations, by_state: Array, by_free: Array, scale: Array, *, all_at_once: bool
 ) -> tuple[Operations, Array]:
     """The row operations, and what they make of the columns of (left point, free numbers, right
-    point). The last d rows of each interval are the equations that remain."""
+    point). The last d rows of each interval are the equations that remain. `scale` has a row for
+    each interval, or one for all."""
     _, slots, size, count = by_free.shape
     rows = (slots - 1) * size
     table, weights = _table(equations, by_state, by_free, scale)
@@ -59,8 +60,8 @@ def _table(
     The columns are the slots', the free numbers', then zeros up to a whole number of vectors.
     """
     _, slots, size, count = by_free.shape
-    per_row = equations.widths[:, None, None, None] / scale[:, None]
-    by_state, by_free = per_row * by_state * scale, per_row * by_free
+    per_row = equations.widths[:, None, None, None] / scale[:, None, :, None]
+    by_state, by_free = per_row * by_state * scale[:, None, None], per_row * by_free
     weights = 1 / (1 + jnp.abs(by_state).max(axis=(1, 3)))
 
     def as_columns(per_slot: Any, library: Any = jnp) -> Array:

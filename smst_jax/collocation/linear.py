@@ -20,6 +20,7 @@ from smst_jax.collocation.condense import Operations, condense
 from smst_jax.collocation.dense import inverse
 from smst_jax.collocation.equations import Blocks, Equations
 from smst_jax.collocation.problem import Layout, Probes
+from smst_jax.collocation.scaling import trough_shares
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, static
 
@@ -46,6 +47,8 @@ class Factors:
     """A factorised Jacobian. `solve` is linear, so JAX transposes it for reverse mode."""
 
     scale: Array
+    #: For an orbit, `trough_shares` at the mesh points, and the larger of those in between.
+    shares: Array | None
     #: From an interval's defects to its inner nodes and its d remaining equations.
     condense: Operations
     #: How its inner nodes depend on (left point, free numbers, right point).
@@ -74,6 +77,7 @@ class Factors:
         stages = stages[..., 0] + jnp.pad(
             local[:, :-size].reshape(intervals, slots - 2, size), ((0, 0), (1, 1), (0, 0))
         )
+        stages = stages if self.shares is None else stages * self.shares
         met = (self.boundary * self.probes.pick(stages)).sum(axis=(1, 2, 3))
         unmet = residual[split:] / self.boundary_sizes - met
         ends = self.ends_inverse[:, : width + len(unmet)] @ jnp.concatenate([left_over, unmet])
@@ -114,9 +118,26 @@ def factorise(
     by_others = blocks.rates_by_free * scale[size:]
     if extension is not None:
         by_others = jnp.concatenate([by_others, extension.rates_by_extra], axis=-1)
+    shares, units = None, scale[None, :size]
+    if equations.problem.has_pace:
+        shares = trough_shares(blocks, scale[:size])
+        shares = shares.at[:, 1:-1].set(jnp.maximum(shares[:, :1], shares[:, -1:]))
+        units = units * shares[:, 1]
     operations, outer = condense(
-        equations, blocks.rates_by_state, by_others, scale[:size], all_at_once=is_parallel()
+        equations, blocks.rates_by_state, by_others, units, all_at_once=is_parallel()
     )
+    if shares is not None:
+        ratios = shares[:, 0] / shares[:, 1], shares[:, -1] / shares[:, 1]
+        outer *= _columns(*ratios, 0, count + extras)[:, None]
+        if extension is not None:
+            rows = (
+                extension.rows
+                * _columns(shares[:, 0], shares[:, -1], extras, count + extras)[:, None]
+            )
+            end_rows = extension.end_rows * _columns(
+                shares[0, 0], shares[-1, -1], extras, count + extras
+            )
+            extension = Extension(extension.rates_by_extra, rows, end_rows)
     outer = jnp.pad(outer, ((0, 0), (0, 0), (extras, 0)))
     relations = outer[:, -size:]
     if extension is not None:
@@ -124,6 +145,7 @@ def factorise(
     inner, chain = -outer[:, :-size], (Reduction if is_parallel() else Sweep).of(relations)
     free = np.eye(2 * width + count)[width:-width]
     basis, extra_basis = _at_slots(inner, chain.basis(), free, size)
+    basis = basis if shares is None else basis * shares[..., None]
 
     probes = equations.problem.probes(equations.layout)
     by_state = blocks.boundary_by_state * scale[:size]
@@ -135,9 +157,15 @@ def factorise(
     further = [] if extension is None else [extension.end_rows]
     ends_inverse = inverse(jnp.concatenate([chain.left_over, conditions, *further]))
     return Factors(
-        scale, operations, inner, chain, basis, extra_basis, boundary, sizes, ends_inverse,
-        probes, equations.layout,
+        scale, shares, operations, inner, chain, basis, extra_basis, boundary, sizes,
+        ends_inverse, probes, equations.layout,
     )  # fmt: skip
+
+
+def _columns(left: Array, right: Array, before: int, between: int) -> Array:
+    """Factors for a row's columns: those of both states, and 1 for the others."""
+    ones = [jnp.ones((*left.shape[:-1], count)) for count in (before, between)]
+    return jnp.concatenate([ones[0], left, ones[1], right], axis=-1)
 
 
 def is_parallel() -> bool:

@@ -11,6 +11,7 @@ from smst_jax.core.inputs import Array
 FLOOR = 1e-2
 #: A variable that falls this far below its last scale is zero but for the linear solver's noise.
 VANISHED = 1e-22
+_TROUGH = 1e-3
 
 
 def own_rates(jacobian: Array) -> Array:
@@ -44,14 +45,16 @@ def scales(equations: Equations, blocks: Blocks, previous: Array) -> Array:
     return jnp.concatenate([state, free])
 
 
-def trough_rates(blocks: Blocks, scale: Array) -> Array:
-    """For each interval, the fastest rate of a variable in a trough: it is far below its scale and
-    changes in proportion to itself, as a population does, and somewhere it grows back."""
+def trough_shares(blocks: Blocks, scale: Array) -> Array:
+    """For each slot and variable, the share of its scale by which it is measured there.
+
+    That is 1, except for a variable that grows back from far below its scale in proportion to
+    itself, as a population does. When it comes back depends on its relative error in the trough.
+    """
     own = jnp.diagonal(blocks.rates_by_state, axis1=-2, axis2=-1)
     is_proportional = jnp.abs(blocks.rates - own * blocks.stages) < 1e-2 * jnp.abs(blocks.rates)
-    is_low = is_proportional & (jnp.abs(blocks.stages) < 1e-3 * scale)
-    regrows = (is_low & (own > 0)).any(axis=(0, 1))
-    return jnp.where(is_low & regrows, jnp.abs(own), 0.0).max(axis=(1, 2))
+    shares = jnp.clip(jnp.abs(blocks.stages) / (_TROUGH * scale), 1e-280, 1.0)
+    return jnp.where((is_proportional & (own > 0) & (shares < 1)).any(axis=(0, 1)), shares, 1.0)
 
 
 def _or_previous(scale: Array, previous: Array) -> Array:

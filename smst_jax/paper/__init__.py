@@ -20,22 +20,22 @@ from smst_jax.paper.orbits import (
     morris_lecar_coexisting_bursts,
 )
 from smst_jax.paper.questions import (
-    coexisting_spike_numbers,
-    doubling_cascade,
-    filled_return_map,
+    canard_stability,
     canards_through_the_fold,
+    coexisting_spike_numbers,
+    filled_return_map,
 )
 from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
 
 __all__ = [
     "boundary_conditions",
+    "canard_stability",
+    "canards_through_the_fold",
     "coexisting_spike_numbers",
-    "doubling_cascade",
     "filled_return_map",
     "fitzhugh_nagumo_fast_wave",
     "fitzhugh_nagumo_intersection",
     "fitzhugh_nagumo_slow_waves",
-    "canards_through_the_fold",
     "morris_lecar_bracketing",
     "morris_lecar_canard",
     "morris_lecar_coexisting_bursts",

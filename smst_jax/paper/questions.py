@@ -70,31 +70,29 @@ def filled_return_map() -> Experiment:
     return Experiment(figure, found)
 
 
-def doubling_cascade(*, doublings: int = 4) -> Experiment:
-    """Where the bursts between two and three spikes are stable, and their period doublings."""
-    branches, events = [_bursts()], []
-    (canard,) = (e.value for e in branches[0].events if e.kind == "fold_and_doubling")
-    while True:
-        events.append(next(e for e in branches[-1].events if e.kind == "period_doubling"))
-        if len(events) == doublings:
-            break
-        gap = events[-1].value - (events[-2].value if events[1:] else 2 * events[0].value - canard)
-        branches.append(smst.continuation(events[-1], "eps", until=events[-1].value + 0.6 * gap))
+def canard_stability() -> Experiment:
+    """Where the bursts between two and three spikes are stable, and the doubled ones."""
+    branch = _bursts()
+    # They live in so thin a range of eps that rounding leaves errors of about 1e-8.
+    doubled = smst.continuation(branch.events[-1], "eps", until=0.006368, tol=1e-7).check()
 
     def growth(orbit: Any) -> float:
         return orbit.log_multipliers[0].real
 
-    figure, (rates, tree) = panels("Morris-Lecar: stability, and period doublings", 2)
-    plot.branch(branches[0], growth, against="period", ax=rates)
+    figure, (rates, near) = panels("Morris-Lecar: the stability of canards", 2)
+    plot.branch(branch, growth, against="min I", ax=rates)
     rates.set(ylabel="log of the largest multiplier's modulus")
-    for count, (branch, colour) in enumerate(zip(branches[1:], _COLOURS, strict=False), 1):
-        plot.branch(branch, "min I", ax=tree, color=colour, label=f"{2**count} bursts")
-    return Experiment(figure, {"branches": branches, "doublings": events})
+    plot.branch(branch, "min I", ax=near, label="bursts")
+    plot.branch(doubled, "min I", ax=near, color=ORANGE, label="doubled bursts")
+    near.set(xlim=(0.0063677, 0.0063683))
+    legend(near, loc="upper left", bbox_to_anchor=(1, 1))
+    return Experiment(figure, {"branch": branch, "doubled": doubled})
 
 
 def coexisting_spike_numbers() -> Experiment:
     """The ranges of eps in which each spike number is stable, for three values of k."""
-    ranges, branches = {}, {}
+    ranges: dict[float, list[tuple[int, float, float]]] = {}
+    branches = {}
     figure, (ax,) = panels("Morris-Lecar: stable bursts")
     for k in (-0.22, -0.23, -0.24):
         branch = branches[k] = _bursts(0.0066, 0.002, k)
@@ -108,6 +106,6 @@ def coexisting_spike_numbers() -> Experiment:
                 look = {"color": _COLOURS[spikes - 2], "label": f"{spikes} spikes"}
                 ax.plot([low, high], [k] * 2, linewidth=6, solid_capstyle="butt", **look)
             at = last + 1
-    ax.set(xlabel="eps", ylabel="k")
+    ax.set(xlabel="eps", ylabel="k", yticks=list(ranges), ylim=(-0.245, -0.215))
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return Experiment(figure, {"ranges": ranges, "branches": branches})

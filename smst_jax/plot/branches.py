@@ -18,6 +18,7 @@ _EVENTS = {
     "hopf": ("s", PURPLE),
     "branch_point": ("D", GREEN),
     "period_doubling": ("^", SKY),
+    "period_halving": ("v", SKY),
     "torus": ("h", ORANGE),
     "fold_and_doubling": ("X", BLUE),
     "bogdanov_takens": ("P", GREEN),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import smst_jax as smst
 from tests.orbits.checks import assert_obeys_liouville
@@ -88,3 +89,28 @@ def test_chaos_never_repeats(monkeypatch):
     monkeypatch.setattr(smst.orbits.search.recurrence, "MAX_STEPS", 6000)
     with pytest.raises(smst.SolveError, match="never repeats"):
         smst.periodic_orbit(ROSSLER, {"eps": 1, "c": 18}, [1, 1, 0])
+
+
+def predation(t, z, p):
+    meal = z[0] / (0.3 + z[0])
+    return [z[0] * (1 - z[0]) - meal * z[1], p["eps"] * z[1] * (meal - 0.4)]
+
+
+@pytest.mark.parametrize("eps", [0.005, 0.001])
+def test_a_population_that_all_but_dies_out(eps):
+    """The prey falls to 1e-18 and to 1e-77. In its logarithm, that is easy to integrate."""
+
+    def in_logarithm(t, u):
+        prey = np.exp(u[0])
+        return [1 - prey - u[1] / (0.3 + prey), eps * u[1] * (prey / (0.3 + prey) - 0.4)]
+
+    def rises(t, u):
+        return u[0] - np.log(0.2)
+
+    rises.direction = 1
+    run = solve_ivp(
+        in_logarithm, (0, 16 / eps), [0, 0.3], "DOP853", events=rises, rtol=1e-12, atol=1e-14
+    )
+    system = smst.SlowFast.from_field(predation, names=("prey", "predator"), slow="predator")
+    orbit = smst.periodic_orbit(system, {"eps": eps}, [0.5, 0.3])
+    assert float(orbit.period) == pytest.approx(np.diff(run.t_events[0])[-1], rel=1e-10)
