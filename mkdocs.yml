@@ -42,6 +42,7 @@ nav:
       - geometry.md
       - flow.md
       - orbits.md
+      - continuation.md
       - fitting.md
       - sweeps.md
       - bvp.md
@@ -62,6 +63,7 @@ nav:
   - Background:
       - method.md
       - paper.md
+      - open-questions.md
       - benchmarks.md
       - file-format.md
       - contributing.md

@@ -8,7 +8,15 @@ PAGES = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("basics", "slow-manifolds", "bvp", "orbits", "fitting", "sweeps")
+        for name in (
+            "basics",
+            "slow-manifolds",
+            "bvp",
+            "orbits",
+            "continuation",
+            "fitting",
+            "sweeps",
+        )
     ),
 ]
 
