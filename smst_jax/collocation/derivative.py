@@ -52,19 +52,25 @@ def _root_jvp(primals: tuple[Problem, Solution], tangents: tuple[Any, Any]) -> t
         if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
     }
 
-    def residual_at(varied: dict[int, Array]) -> Array:
+    def residual_at(u: Array, varied: dict[int, Array]) -> Array:
         changed = structure.unflatten(varied.get(at, leaf) for at, leaf in enumerate(leaves))
-        return _balanced(dataclasses.replace(equations, problem=changed), unknowns)
+        return _balanced(dataclasses.replace(equations, problem=changed), u)
 
-    _, push = jax.jvp(residual_at, ({at: leaves[at] for at in changes},), (changes,))
+    _, linear = jax.linearize(residual_at, unknowns, {at: leaves[at] for at in changes})
     fixed = frozen(equations)
     factors = factorise(fixed, fixed.blocks(frozen(unknowns)), solution.attempt.scale)
-    change = jax.lax.custom_linear_solve(
-        lambda direction: jax.jvp(lambda u: _balanced(equations, u), (unknowns,), (direction,))[1],
-        -push,
-        solve=lambda _, rhs: factors.solve(rhs),
-        transpose_solve=lambda _, rhs: jax.vjp(factors.solve, rhs)[1](rhs)[0],
-    )
+
+    def correct(change: Array, _: None) -> tuple[Array, None]:
+        return change - jax.lax.custom_linear_solve(
+            lambda step: jax.jvp(lambda u: _balanced(equations, u), (unknowns,), (step,))[1],
+            linear(change, changes),
+            solve=lambda _, rhs: factors.solve(rhs),
+            transpose_solve=lambda _, rhs: jax.vjp(factors.solve, rhs)[1](rhs)[0],
+        ), None
+
+    # One solve loses the square of the fast rates' spread in accuracy. A second wins it back, as
+    # Newton's further steps do for the values.
+    change, _ = jax.lax.scan(correct, jnp.zeros_like(unknowns), length=2)
     stages, free = layout.unpack(change, size)
     return outputs, (change, dense_values(layout, equations.widths, stages), free)
 
