@@ -125,12 +125,13 @@ def attempt(
         root, growth = _newton(equations, origin, border, start, notes, settings)
         widths += growth
         stages, free = layout.unpack(root.value, size)
-        values = jnp.where(is_cap, stages, dense_values(layout, widths, stages))
+        values = dense_values(layout, widths, stages)
         if time_rounding is not None:
             values *= ~(jnp.abs(stages).max(axis=(0, 1)) < _ZERO * root.notes.scale[:size])
         # A step of continuation that has failed is only shortened, and needs no diagnosis.
         is_wanted &= border is None or root.converged | (max_steps == 0)
-        return (widths, layout.pack(values, free), root.notes, is_wanted), (root, values, growth)
+        following = layout.pack(jnp.where(is_cap, stages, values), free)
+        return (widths, following, root.notes, is_wanted), (root, values, growth)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
     start = layout.pack(mix(to_working, guess.curve.values), guess.free)
@@ -143,9 +144,10 @@ def attempt(
         solve, (*state, jnp.asarray(wanted)), jnp.array([False, True])
     )
 
-    values, free = both[0], layout.unpack(roots.value[0], size)[1]
+    values, (stages, free) = both[0], layout.unpack(roots.value[0], size)
     better, better_free = layout.unpack(roots.value[1], size)
-    differences = (better - values) / notes.scale[:size]
+    # A cap keeps the working scheme's nodes in the reference too.
+    differences = (better - jnp.where(is_cap, stages, values)) / notes.scale[:size]
     across = differences[:, -1:] - differences[:, :1]
     trend = differences[:, :1] + scheme.lobatto_nodes(layout.slots)[:, None] * across
     # The relative error of an exponential. It decides when a variable comes out of its trough.
@@ -232,7 +234,9 @@ def _linearise(
     weights = layout.importance[:, None, None] / (scale[:size] * shares.max(axis=1, keepdims=True))
     weights = layout.pack(jnp.broadcast_to(weights, blocks.stages.shape), 1 / scale[size:])
     weights = jnp.pad(weights, (0, slides * layout.total), constant_values=steering.STIFFNESS**0.5)
-    terms = factors.boundary * factors.probes.pick(blocks.stages) / scale[:size]
+    # The rounding of rates is the field's, which Newton's remainder shows as it really is.
+    of_states = (factors.probes.on_states != 0).any(axis=1)[:, None, None]
+    terms = factors.boundary * of_states * factors.probes.pick(blocks.stages) / scale[:size]
     rates = own_rates(blocks.rates_by_state)
     notes = _Notes(
         scale=scale,

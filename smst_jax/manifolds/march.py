@@ -32,6 +32,9 @@ REACH = 34.0
 _MAX_DRIFT, _CALM_DRIFT = 0.45, 0.12
 #: A weak focus is treated as if it were damped this well. Its cap makes up for it.
 _MIN_DAMPING = 0.3
+#: Modes that are faster than the slowest by more than this get a margin as if they were not. The
+#: rounding in a shorter one, divided by its widths, would pass undamped into the slowest mode.
+_MAX_SPREAD = 30.0
 
 _TABLEAU = np.array(
     [
@@ -286,7 +289,7 @@ def _try_step(
         z=z + jnp.where(obstacle == 0, here.correction, 0.0),
         local=here,
         slowest=slowest,
-        growing=growing,
+        growing=jnp.maximum(growing, slowest / _MAX_SPREAD),
         damping=jnp.where(damping > _MIN_DAMPING, jnp.minimum(damping, 1.0), _MIN_DAMPING),
         effort=jnp.where(is_first, 0.0, old.effort + effort),
         smooth=jnp.where(is_first, first_step, step / effort),
