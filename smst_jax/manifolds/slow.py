@@ -1,7 +1,7 @@
 """Trajectories on a slow manifold of any stability type, and of the slow flow."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from smst_jax.collocation.queries import crossings
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike, check_flags
-from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, zeros_like_result
+from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static, zeros_like_result
 from smst_jax.manifolds.caps import Caps
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.route import ANY_ROOM, Route, find_route
@@ -140,32 +140,13 @@ def follow_sheet(
     singular: bool = False,
 ) -> SlowManifold:
     """`slow_manifold` for checked arguments; with `singular`, the slow flow."""
-    size = len(model.names)
     intervals = options.smooth_intervals if guess is None else Sketch.of_result(guess).intervals
-    first_layout = options.layout(intervals, size, margins=True)
-    stiffening: Any = np.float64(_SINGULAR_LIMIT if singular else 1.0)
-    inputs = frozen((model, start, goal))
-
-    def trial(room: ArrayLike, is_last: bool = False) -> _Trial:
-        layout = first_layout
-        route = find_route(*inputs, layout.intervals, hyperbolic=not singular, room=room)
-        route.reason.raise_if_known(throw)
-        while not is_traced(route) and int(route.steps) > _STEPS_PER_INTERVAL * layout.intervals:
-            if route.reason.failed or (larger := options.grown(layout, size)) is None:
-                break
-            layout = larger
-        caps, first_guess, margins = _prepare(route, layout, np.bool_(singular))
-        problem = _OnSheet(*inputs, route.span, caps, stiffening)
-        wanted = ~route.reason.failed
-        solution = engine.solve(
-            problem, layout, first_guess, options, wanted=wanted, persist=is_last
-        )
-        return _Trial(route.span, caps, route.unstable, route.reason, margins, solution)
-
-    last = _with_shorter_margins(trial, is_staged(inputs, options))
-    problem = _OnSheet(model, start, goal, last.span, last.caps, stiffening)
-    reason = last.reason + _reason(frozen(problem), last.solution)
+    layout = options.layout(intervals, len(model.names), margins=True)
+    job = _Job(frozen(SheetRun(model, start, goal)), options, layout, singular)
+    last = _trials_in_a_loop(job) if is_staged(job) else _trials(job, throw)
+    reason = last.reason + _reason(job.problem(last.span, last.caps), last.solution)
     reason.raise_if_known(throw)
+    problem = _OnSheet(model, start, goal, last.span, last.caps, job.stiffening)
     return _result(problem, last.solution, last.unstable, reason, throw)
 
 
@@ -178,29 +159,68 @@ class _Trial(NamedTuple):
     solution: engine.Solution
 
 
-def _with_shorter_margins(trial: Callable[..., _Trial], is_compiled: bool) -> _Trial:
+@pytree
+class _Job:
+    run: SheetRun
+    options: Options
+    layout: Layout = static()
+    singular: bool = static()
+
+    @property
+    def stiffening(self) -> Any:
+        return np.float64(_SINGULAR_LIMIT if self.singular else 1.0)
+
+    def problem(self, span: Array, caps: Caps) -> "_OnSheet":
+        return _OnSheet(self.run.model, self.run.start, self.run.goal, span, caps, self.stiffening)
+
+    def trial(self, room: ArrayLike, *, throw: bool = False, is_last: bool = False) -> _Trial:
+        """Search and solve, with margins no longer than `room`."""
+        run, layout, options = self.run, self.layout, self.options
+        route = find_route(
+            run.model,
+            run.start,
+            run.goal,
+            layout.intervals,
+            hyperbolic=not self.singular,
+            room=room,
+        )
+        route.reason.raise_if_known(throw)
+        while not is_traced(route) and int(route.steps) > _STEPS_PER_INTERVAL * layout.intervals:
+            if route.reason.failed or (larger := options.grown(layout, len(run.start))) is None:
+                break
+            layout = larger
+        caps, guess, margins = _prepare(route, layout, np.bool_(self.singular))
+        problem, wanted = self.problem(route.span, caps), ~route.reason.failed
+        solution = engine.solve(problem, layout, guess, options, wanted=wanted, persist=is_last)
+        return _Trial(route.span, caps, route.unstable, route.reason, margins, solution)
+
+
+def _trials(job: _Job, throw: bool) -> _Trial:
     """Try again with less margin while Newton's method fails. Near a fold, or for a large eps, the
     true trajectory can be so far from the slow flow at a margin's end that the cap has no root."""
-    if not is_compiled:
-        room = ANY_ROOM
-        for number in range(_TRIALS):
-            last = trial(room, is_last=number + 1 == _TRIALS)
-            if last.solution.attempt.converged or last.reason.failed:
-                break
-            room = _SHRINKING * np.asarray(last.margins)
-        return last
+    room = ANY_ROOM
+    for number in range(_TRIALS):
+        last = job.trial(room, throw=throw, is_last=number + 1 == _TRIALS)
+        if last.solution.attempt.converged or last.reason.failed:
+            break
+        room = _SHRINKING * np.asarray(last.margins)
+    return last
+
+
+@jax.jit
+def _trials_in_a_loop(job: _Job) -> _Trial:
+    """`_trials` for traced values. Jitted, so that a caller who traces again pays nothing here."""
 
     def again(state: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
         number, last = state
-        return number + 1, trial(jnp.where(number == 0, ANY_ROOM, _SHRINKING * last.margins))
+        return number + 1, job.trial(jnp.where(number == 0, ANY_ROOM, _SHRINKING * last.margins))
 
     def unsolved(state: tuple[Array, _Trial]) -> Array:
         number, last = state
         return (number < _TRIALS) & ~last.solution.attempt.converged & ~last.reason.failed
 
-    return jax.lax.while_loop(
-        unsolved, again, (jnp.zeros((), int), zeros_like_result(trial, ANY_ROOM))
-    )[1]
+    blank = zeros_like_result(job.trial, ANY_ROOM)
+    return jax.lax.while_loop(unsolved, again, (jnp.zeros((), int), blank))[1]
 
 
 @pytree
