@@ -97,8 +97,9 @@ def _settles(path: Path, model: Model) -> str:
     )
 
 
-def loops(path: Path, within: float) -> Iterator[Loop]:
+def loops(path: Path, within: float, *, to_end: bool = False) -> Iterator[Loop]:
     """The stretches of a path that nearly close and end at its latest fast point, shortest first.
+    With `to_end`, they end where the path does.
 
     Distances are relative to each variable's extent in the second half of the path, so that the
     spikes of a burst differ by their slow variables.
@@ -113,6 +114,7 @@ def loops(path: Path, within: float) -> Iterator[Loop]:
     padded = np.pad(speeds, 1, constant_values=np.inf)
     is_peak = (speeds >= padded[:-2]) & (speeds >= padded[2:]) & (speeds > 0.5 * speeds.max())
     end = int(np.flatnonzero(is_peak)[-1] if is_peak.any() else np.argmax(speeds))
+    end = len(speeds) - 1 if to_end else end
 
     def height(points: np.ndarray) -> np.ndarray:
         return (points - target) @ velocities[end]
@@ -134,7 +136,8 @@ def loops(path: Path, within: float) -> Iterator[Loop]:
 
 def one_period(path: Path) -> Path | None:
     """The least period in a path that a user gave, if it nearly closes."""
-    found = list(loops(path, 0.1))
+    # In less than two rounds, the fast point may come only once.
+    found = list(loops(path, 0.1)) or list(loops(path, 0.1, to_end=True))
     extent = np.ptp(path.values, axis=(0, 1)) + 1e-4 * np.abs(path.values).max(axis=(0, 1))
     whole = (np.abs(path.values[-1, -1] - path.values[0, 0]) / np.maximum(extent, 1e-300)).max()
     best = min([whole, *(loop.gap for loop in found)])
