@@ -17,6 +17,7 @@ from smst_jax.core.inputs import (
     as_positive,
     as_scalar,
     check_function,
+    check_unknowns,
     index_of,
 )
 from smst_jax.core.parameters import Parameters
@@ -48,7 +49,7 @@ class SlowFast:
             if not names:
                 raise ValueError(f"A slow-fast system needs at least one {kind} variable.")
             object.__setattr__(self, f"{kind}_names", names)
-        as_names(self.names, "The variables' names")
+        check_unknowns(len(as_names(self.names, "The variables' names")), "variables")
 
     @classmethod
     def from_field(

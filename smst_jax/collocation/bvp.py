@@ -15,7 +15,7 @@ from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_names, check_flags
+from smst_jax.core.inputs import Array, ArrayLike, as_names, check_flags, check_unknowns
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import frozen, pytree, static
 from smst_jax.core.tracing import Traced, call_user, trace
@@ -90,6 +90,8 @@ def trace_both(
     parameters: Parameters,
     free: tuple[str, ...],
 ) -> tuple[Traced, Traced]:
+    count = sum(parameters.unpack()[name].size for name in free)
+    check_unknowns(size + count, "variables and free numbers")
     state = np.zeros(size)
     rates = trace(
         lambda t, z, p: call_user(field, "field(t, z, params)", t, z, p.unpack()),
@@ -106,7 +108,6 @@ def trace_both(
         *(state, state, parameters),
         source=boundary,
     )
-    count = sum(parameters.unpack()[name].size for name in free)
     if conditions.size != size + count:
         raise ValueError(
             f"boundary(za, zb, params) returns {conditions.size} conditions, but {size} variables "

@@ -29,13 +29,16 @@ class Options:
     adapt: bool = static(default=True)
 
     @classmethod
-    def of(cls, tol: Any, order: Any, intervals: Any, *, adapt: bool = True) -> Self:
+    def of(cls, tol: Any, order: Any, intervals: Any, *, adapt: bool = True, size: int = 1) -> Self:
+        """A solver that searches first gives its number of variables, to be refused before that."""
         order = DEFAULT_ORDER if order is None else as_count(order, "order", 2, MAX_ORDER)
         if order % 2:
             raise ValueError(f"order must be even, but is {order}. Use {order - 1} or {order + 1}.")
         if intervals is not None:
             intervals = as_count(intervals, "intervals", 1, MAX_INTERVALS)
-        return cls(frozen(as_positive(tol, "tol")), order // 2 + 1, intervals, bool(adapt))
+        options = cls(frozen(as_positive(tol, "tol")), order // 2 + 1, intervals, bool(adapt))
+        options.layout(options.smooth_intervals, size)
+        return options
 
     @property
     def smooth_intervals(self) -> int:

@@ -13,6 +13,7 @@ from smst_jax.core.pytree import frozen, is_traced
 Array = jax.Array
 #: A number, a list, a tuple, a numpy array or a JAX array.
 ArrayLike = Any
+MAX_UNKNOWNS = 1000
 
 
 def require_float64() -> None:
@@ -79,6 +80,14 @@ def check_flags(**flags: Any) -> None:
 def check_function(function: Any, what: str) -> None:
     if not callable(function):
         raise TypeError(f"{what} must be a function, not {type(function).__name__}.")
+
+
+def check_unknowns(count: int, what: str) -> None:
+    if count > MAX_UNKNOWNS:
+        raise ValueError(
+            f"There are {count} {what}, past the limit of {MAX_UNKNOWNS}: every solver uses dense "
+            "Jacobians. Reduce the model, or use a sparse solver."
+        )
 
 
 def as_names(names: str | Iterable[str], what: str) -> tuple[str, ...]:

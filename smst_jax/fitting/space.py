@@ -1,6 +1,7 @@
 """The free parameters as one vector: `x` in the user's units, and `u` as an optimiser sees it."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -108,16 +109,16 @@ class Space:
         if starts is None:
             return [self.first]
         if isinstance(starts, Mapping):
-            lengths = {len(list(v)) if np.iterable(v) else None for v in starts.values()}
-            if len(lengths) != 1 or None in lengths:
+            lengths = {operator.length_hint(v) if np.iterable(v) else -1 for v in starts.values()}
+            if len(lengths) != 1 or -1 in lengths:
                 raise ValueError("starts must have a list of the same length for each name.")
+            _check_count(lengths.pop())
             starts = [
                 dict(zip(starts, row, strict=True)) for row in zip(*starts.values(), strict=True)
             ]
         if not isinstance(starts, list | tuple) or not all(isinstance(s, Mapping) for s in starts):
             raise TypeError('starts must be like {"k": [1, 2]}, or like [{"k": 1}, {"k": 2}].')
-        if not 1 <= len(starts) <= MAX_STARTS:
-            raise ValueError(f"There must be 1 to {MAX_STARTS} starts, not {len(starts)}.")
+        _check_count(len(starts))
         return [self._start(start, f"starts[{number}]") for number, start in enumerate(starts)]
 
     def _start(self, start: Mapping[str, Any], what: str) -> np.ndarray:
@@ -171,6 +172,11 @@ class Space:
                 f"({low[at]:g}, {high[at]:g}). Start within them."
             )
         return x
+
+
+def _check_count(starts: int) -> None:
+    if not 1 <= starts <= MAX_STARTS:
+        raise ValueError(f"There must be 1 to {MAX_STARTS} starts, not {starts}.")
 
 
 def _slots(params: dict[str, Any], parameters: Parameters, names: tuple[str, ...]) -> list[_Slot]:

@@ -56,7 +56,8 @@ def canard_orbit(
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
     check_flags(throw=throw)
-    model, options = Model.of(system, params), Options.of(tol, order, intervals)
+    model = Model.of(system, params)
+    options = Options.of(tol, order, intervals, size=len(model.names))
     if guess is not None:
         return _from_guess(model, guess, free, depart, toward, along, options, throw)
     if free is None or depart is None or toward is None:

@@ -61,7 +61,8 @@ def homoclinic_orbit(
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
     check_flags(throw=throw)
-    model, options = Model.of(system, params), Options.of(tol, order, intervals)
+    model = Model.of(system, params)
+    options = Options.of(tol, order, intervals, size=len(model.names))
     if guess is not None:
         return _from_guess(model, guess, free, options, throw)
     if equilibrium is None or free is None or bracket is None:

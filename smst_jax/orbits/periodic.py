@@ -43,7 +43,8 @@ def periodic_orbit(
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
     check_flags(throw=throw)
-    model, options = Model.of(system, params), Options.of(tol, order, intervals)
+    model = Model.of(system, params)
+    options = Options.of(tol, order, intervals, size=len(model.names))
     if isinstance(guess, Trajectory):
         sketch = Sketch.of_result(guess, model.names)
         if isinstance(guess, PeriodicOrbit):

@@ -71,7 +71,8 @@ def maximal_canards(
         throw: If false, a failure returns the canards found so far instead of raising.
     """
     check_flags(throw=throw)
-    model, options = Model.of(system, params), Options.of(tol, order, intervals)
+    model = Model.of(system, params)
+    options = Options.of(tol, order, intervals, size=len(model.names))
     count = None if count is None else as_count(count, "count", 0, MAX_COUNT)
     if guess is not None and not (isinstance(guess, Canards) and guess.points.ndim == 2):
         raise TypeError("guess must be one earlier result of maximal_canards.")

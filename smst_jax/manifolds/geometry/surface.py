@@ -26,7 +26,7 @@ from smst_jax.manifolds.route import find_route
 from smst_jax.manifolds.slow import SlowManifold, follow_sheet
 from smst_jax.system import Model, Plane, Section, SlowFast
 
-MAX_STARTS = 20_000
+MAX_STARTS, MAX_VALUES = 20_000, 200_000_000
 #: Starts are solved this many at a time, so that any number of them shares one compiled program.
 _CHUNK = 20
 #: Where the slow flow needs so few steps, a mesh at half the default's cost is tried first.
@@ -104,6 +104,11 @@ def slow_surface(
     options = Options.of(tol, order, intervals)
     size = options.smooth_intervals if guess is None else guess.t.shape[-1] - 1
     size = options.layout(size, len(model.names), margins=True).intervals
+    if len(states) * size * (options.stages + 1) * len(model.names) > MAX_VALUES:
+        raise ValueError(
+            f"{len(states)} trajectories of {size} intervals are past the limit of "
+            f"{MAX_VALUES:.0e} stored values. Use fewer starts or fewer intervals."
+        )
     traced = is_traced((model, states, goal, share, options))
 
     def each(function: Callable[..., Any], shared: Any, *batched: Any) -> Any:
