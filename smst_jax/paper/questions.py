@@ -35,8 +35,8 @@ def canards_through_the_fold() -> Experiment:
     figure, (plane, lengths) = panels("Morris-Lecar: canards through the fold", 2)
     plot.critical_manifold(smst.critical_manifold(system, params, _BOX), ("I", "v"), ax=plane)
     for at, colour in ((longest - 4, ORANGE), (longest, BLACK), (longest + 4, PURPLE)):
-        look = {"color": colour, "linewidth": 1, "label": f"period {branch.period[at]:.2f}"}
-        plot.phase_portrait(branch[at], ax=plane, **look)
+        label = f"period {branch.period[at]:.2f}"
+        plot.phase_portrait(branch[at], ax=plane, color=colour, linewidth=1, label=label)
     legend(plane, loc="upper left", bbox_to_anchor=(1, 1))
     plot.branch(branch, "min I", against="arclength", ax=lengths)
     return Experiment(figure, {"branch": branch, "longest": branch[longest]})

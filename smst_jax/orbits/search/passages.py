@@ -26,10 +26,12 @@ def _survey(model: Model, states: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def survey(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The field and its Jacobian at any number of states. What is not finite becomes zero."""
-    padded = np.pad(states, ((0, -len(states) % _BATCH), (0, 0)), mode="edge")
+    padded = states.take(np.arange(len(states) + -len(states) % _BATCH), axis=0, mode="clip")
     parts = [_survey(model, padded[at : at + _BATCH]) for at in range(0, len(padded), _BATCH)]
     rates, jacobians = (np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True))
-    return np.nan_to_num(rates, posinf=0, neginf=0), np.nan_to_num(jacobians, posinf=0, neginf=0)
+    return np.where(np.isfinite(rates), rates, 0.0), np.where(
+        np.isfinite(jacobians), jacobians, 0.0
+    )
 
 
 class Fibres(NamedTuple):
@@ -68,7 +70,7 @@ class Fibres(NamedTuple):
 
 
 def _as_states(fast: np.ndarray, model: Model) -> np.ndarray:
-    return np.pad(fast, ((0, 0), (0, len(model.names) - model.fast_count)))
+    return np.hstack([fast, np.zeros((len(fast), len(model.names) - model.fast_count))])
 
 
 def remoteness(model: Model, states: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Simulations that go on only as far as a search asks."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -20,12 +22,17 @@ _TO_LOBATTO = radau.weights(NODES)
 _begin = jax.jit(begin)
 
 
+@functools.lru_cache(maxsize=16)
+def _endless(names: tuple[str, ...]) -> Goal:
+    return Goal.of(None, FOREVER, names)
+
+
 class Shot:
     """The forward trajectory from a state."""
 
     def __init__(self, model: Model, start: np.ndarray) -> None:
         self.model, self.start = model, start
-        self._task = Task(model, Goal.of(None, FOREVER, model.names), _TOL)  # type: ignore[arg-type]
+        self._task = Task(model, _endless(model.names), _TOL)  # type: ignore[arg-type]
         self._progress = _begin(self._task, start, True)
         self._times, self._values = [np.zeros(1)], [Path.at_rest(start).values[:0]]
         self.status, self.tried = Status.GOING, 0

@@ -130,11 +130,14 @@ class Search:
             self.steps += 1
             if a is None or b is None:
                 continue
-            length, have_parted = _compare(a, b, key - split.family.lead)
+            if split.at == 0:
+                length, have_parted = _compare(a, b, key - split.family.lead)
+                split.at = length * have_parted
+            else:
+                length, have_parted = split.at, True
             if split.family.lead + length > key + 1e-9:
                 self._push(split, length)
             elif have_parted:
-                split.at = length
                 if length > split.handled:
                     yield split
                 self._halve(split)
@@ -152,7 +155,7 @@ class Search:
         if not split.is_narrowest:
             middle = (split.low + split.high) / 2
             for low, high in ((split.low, middle), (middle, split.high)):
-                self._push(dataclasses.replace(split, low=low, high=high), 0.0)
+                self._push(dataclasses.replace(split, low=low, high=high, at=0.0), 0.0)
 
     def _track(self, family: Family, value: float) -> Track | None:
         if value not in family.tracks:
@@ -176,7 +179,7 @@ def _compare(a: Track, b: Track, known: float) -> tuple[float, bool]:
     index = np.arange(round(known / _SPACING), count)
 
     def at(track: Track, index: np.ndarray) -> np.ndarray:
-        return track.points[np.clip(index, 0, len(track.points) - 1)]
+        return track.points.take(index, axis=0, mode="clip")
 
     suspects = index[np.abs(at(a, index) - at(b, index)).max(axis=1) > APART]
     for first in range(0, len(suspects), 32):
