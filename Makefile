@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # The tests and the notebooks solve the same models, so they share compiled programs.
 CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
-.PHONY: demo paper test lint manual notebooks install-check bench
+.PHONY: demo paper test test-all lint manual notebooks install-check bench
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,8 +21,13 @@ paper: $(INSTALLED)
 
 # Tests of one file share compiled programs, so each file stays in one worker.
 # Idle BLAS threads spin, and would starve the other workers.
+PYTEST := $(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
 test: $(INSTALLED)
-	$(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m quick
+
+test-all: test
+	$(PYTEST) -m "not quick"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

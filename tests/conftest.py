@@ -7,6 +7,27 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
+#: What `make test` runs: every layer once. A test's time is that of compiling its models.
+QUICK = (
+    "tests/core/",
+    "tests/test_system.py",
+    "tests/collocation/",
+    "tests/manifolds/test_known_manifolds.py",
+    "tests/manifolds/flow/test_integrate.py",
+    "tests/manifolds/geometry/test_points.py",
+    "tests/orbits/test_equilibria.py",
+    "tests/branches/test_van_der_pol.py",
+    "tests/fitting/test_fit.py",
+    "tests/sweeps/test_sweep.py",
+    "tests/storage/test_files.py",
+    "tests/plot/test_branches.py",
+)
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(QUICK):
+        item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture
 def no_compilation():

@@ -110,6 +110,9 @@ class Leg:
             brentq(evaluate, a.s, b.s, xtol=1e-3 * close * width, maxiter=60, disp=False)
         except _Lost:
             _close_in(evaluate, known, width)
+        else:
+            if not _secant(known)[0].point.accurate:
+                _close_in(evaluate, known, width)
         best, shift, slope, spread = _secant(known)
         rate = best.tangent[-1]
         solved = min(float(best.point.solution.error), 1.0) * best.point.scale
@@ -175,6 +178,8 @@ def _close_in(evaluate: Callable[[float], float], known: _Known, width: float) -
             try:
                 if min(known) < s < max(known):
                     evaluate(s)
+                    if not known[s][0].point.accurate:
+                        return
             except _Lost:
                 return
 

@@ -104,7 +104,7 @@ def from_doubling(event: Event, wish: Wish) -> Start:
     turned = (part - np.roll(part, len(part) // 2, axis=0) for part in (values, stretches))
     weights = corrector.weights(shape, x, np.asarray(seen.notes.last.scale), wish.span, slides=True)
     direction = join(*turned, 0 * free)  # type: ignore[call-arg]
-    direction /= np.linalg.norm(weights * direction)
+    direction = _cleaned(frame, direction, weights)
     place = _Place(family, frame, x, weights**2 * direction)
     return _emerged(place, direction, _AMPLITUDES[1:], wish, "cycle of twice the period.")
 
@@ -114,7 +114,7 @@ def from_branch_point(event: Event, wish: Wish) -> Start:
     family, point = from_solution(event.solution, wish)
     frame, x, tangent, weights = family.outset(point, survey_from(point, wish.span))
     kernel = family.correct(frame, x, weights**2 * tangent, 0).kernel
-    kernel = kernel / np.linalg.norm(weights * kernel)
+    kernel = _cleaned(frame, kernel, weights)
     kernel *= wish.direction * np.sign(kernel[np.argmax(np.abs(weights * kernel) > 1e-3)])
     halves = []
     for direction in (kernel, -kernel):
@@ -123,6 +123,16 @@ def from_branch_point(event: Event, wish: Wish) -> Start:
         if halves[-1].point.tangent[-1] * wish.direction > 0:
             return halves[-1]
     return halves[0]
+
+
+def _cleaned(frame: Any, direction: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A direction of unit length, without the variables that hardly take part. One of those may
+    be zero on both branches, and measured by its own size, its noise would steer the mesh."""
+    if isinstance(frame, Frame):
+        values, *rest = frame.shape.split(direction)
+        parts = np.abs(frame.shape.split(weights * direction)[0]).max(axis=(0, 1))
+        direction = join(values * (parts > 1e-2 * parts.max()), *rest)
+    return direction / np.linalg.norm(weights * direction)
 
 
 def _place(solution: Any, wish: Wish) -> _Place:

@@ -11,14 +11,15 @@ import numpy as np
 
 from smst_jax.core.inputs import Array
 
-#: Where in a step `A` is wanted.
+#: Where in a step `A` is wanted, and the weights that integrate over it from there.
 NODES = 0.5 + np.array([-1.0, 0.0, 1.0]) * 15**0.5 / 10
+WEIGHTS = np.array([5, 8, 5]) / 18
 #: Up to this size, a product that is written out beats a call to a library.
 _SMALL = 4
 
 
 def transition(samples: Array) -> Array:
-    """The steps' matrices, from `h A` at `NODES`, whose eigenvalues must be at most about 1."""
+    """The steps' matrices, from `h A` at `NODES`, whose eigenvalues must be at most about 2."""
     early, middle, late = samples
     slope, bend = 15**0.5 / 3 * (late - early), 10 / 3 * (late - 2 * middle + early)
     first = _commutator(middle, slope)

@@ -1,7 +1,7 @@
 """Accumulated expansion and contraction along a trajectory.
 
-A frame normal to the flow is carried by fourth-order Magnus steps of the variational equation, and
-made orthonormal after each. The logarithms of its stretches add up, and never overflow. Leaving out
+A frame normal to the flow is carried by Magnus steps of the variational equation, and made
+orthonormal after each. The logarithms of its stretches add up, and never overflow. Leaving out
 the flow's own direction matters: along a canard, rounding in it would outgrow everything else.
 """
 
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.collocation import magnus
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, Result, spoil
@@ -21,12 +22,11 @@ from smst_jax.manifolds.flow.along import Along
 from smst_jax.manifolds.flow.radau import apply
 from smst_jax.system import SlowFast
 
-MAX_STEPS = 4_000_000
+MAX_STEPS = 8_000_000
 #: Steps in one compiled call, and the calls for the finer pass under `jit` and `vmap`.
-_CHUNK, _STAGED_CHUNKS = 2048, 16
+_CHUNK, _STAGED_CHUNKS = 2048, 32
 #: A step of the coarsest pass spans at most this many time scales of the fastest mode.
-_SPAN = 4.0
-_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+_SPAN = 2.0
 
 
 @pytree
@@ -132,10 +132,11 @@ def _prepare(along: Along) -> tuple[Array, Array]:
     jacobian = along.model.field_and_jacobian(along.values[0, 0])[1]
     duration = along.t[-1] - along.t[0]
     rate = jnp.abs(jnp.linalg.eigvals(jacobian)).max() + 1 / jnp.abs(duration)
-    step = _exponential(jnp.sign(duration) * _SPAN / rate * jacobian)
+    exponent = jnp.sign(duration) * _SPAN / rate * jacobian
+    step = magnus.transition(jnp.stack([exponent[..., None]] * len(magnus.NODES)))[..., 0]
     tangent = _tangent(along, 0, 0.0)
     generic = np.cos(np.outer(np.arange(1, size + 1), np.sqrt(np.arange(2, size + 1))))
-    settled = jax.lax.fori_loop(0, 200, lambda _, q: _normal(tangent, step @ q)[0], generic)
+    settled = jax.lax.fori_loop(0, 400, lambda _, q: _normal(tangent, step @ q)[0], generic)
     return counts, settled
 
 
@@ -146,19 +147,19 @@ def _chunk(along: Along, counts: Array, chunk: Array, state: tuple[Array, Array]
     is_used, index = index < ends[-1], jnp.minimum(index, ends[-1] - 1)
     intervals = jnp.searchsorted(ends, index, side="right")
 
-    def propagator(index: Array, at: Array, is_used: Array) -> tuple[Array, Array, Array]:
+    def sample(index: Array, at: Array, is_used: Array) -> tuple[Array, Array]:
         before = index - ends[at] + counts[at]
         h = is_used * (along.t[at + 1] - along.t[at]) / counts[at]
-        states = jax.vmap(along.piece(at))((before + _GAUSS) / counts[at])
-        a, b = h * jax.vmap(along.model.field_and_jacobian)(states)[1]
-        exponent = (a + b) / 2 + np.sqrt(3) / 12 * (apply(b, a) - apply(a, b))
+        states = jax.vmap(along.piece(at))((before + magnus.NODES) / counts[at])
         tangent = _tangent(along, at, (before + 1) / counts[at])
-        return _exponential(exponent), tangent, jnp.trace(exponent)
+        return h * jax.vmap(along.model.field_and_jacobian)(states)[1], tangent
 
     def advance(frame: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         return _normal(step[1], apply(step[0], frame))
 
-    matrices, tangents, divergences = jax.vmap(propagator)(index, intervals, is_used)
+    samples, tangents = jax.vmap(sample, out_axes=(-1, 0))(index, intervals, is_used)
+    matrices = jnp.moveaxis(magnus.transition(samples), -1, 0)
+    divergences = magnus.WEIGHTS @ jnp.trace(samples, axis1=1, axis2=2)
     frame, logs = jax.lax.scan(advance, state[0], (matrices, tangents))
     return frame, state[1].at[intervals].add(jnp.column_stack([logs, divergences]))
 
@@ -173,14 +174,6 @@ def _normal(tangent: Array, columns: Array) -> tuple[Array, Array]:
     """Orthonormal columns normal to `tangent`, and the logarithms of the lengths divided out."""
     q, r = jnp.linalg.qr(jnp.column_stack([tangent, columns]))
     return q[:, 1:], jnp.log(jnp.abs(jnp.diag(r)[1:]))
-
-
-def _exponential(matrix: Array) -> Array:
-    """For a spectral radius up to about 8. Unlike `expm`, it is not misled by the units' norm."""
-    identity = np.eye(len(matrix))
-    small, one = matrix / 16, jnp.asarray(identity)
-    series = jax.lax.fori_loop(0, 12, lambda k, s: identity + apply(small, s) / (12 - k), one)
-    return jax.lax.fori_loop(0, 4, lambda _, s: apply(s, s), series)
 
 
 @jax.jit
