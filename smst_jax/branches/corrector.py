@@ -152,6 +152,10 @@ def solved(
 
     def vector(direction: Array) -> Array:
         values, rest = shape.layout.unpack(direction, shape.dimension)
+        # A variable that is zero stays so, unless it moves by more than noise.
+        moves = jnp.abs(values).max(axis=(0, 1)) / last.scale[: shape.dimension]
+        largest = jnp.append(moves, jnp.abs(rest[: len(last.free)]) / last.scale[shape.dimension :])
+        values *= (last.curve.values != 0).any(axis=(0, 1)) | (moves > 1e-12 * largest.max())
         stretches = rest[len(last.free) :] if len(rest) > len(last.free) else 0 * mesh[1:]
         return join(values, stretches, rest[: len(last.free)])
 
