@@ -17,7 +17,7 @@ CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
 
 
 @pytree
-class Event:
+class Event(Tabular):
     """A special point on a branch.
 
     Attributes:
@@ -67,6 +67,11 @@ class Event:
     def params(self) -> dict[str, Any]:
         """All parameters at the event."""
         return {**self.solution.params, self.name: self.value}
+
+    def to_dict(self) -> Columns:
+        """One row: the parameter's value, its `error` and the `kind`."""
+        after = {"error": self.error, "kind": np.array(self.kind)}
+        return table(np.shape(self.value), {}, {self.name: self.value}, after)
 
     @property
     def _title(self) -> str:
