@@ -5,14 +5,19 @@ import os
 import jax
 import jaxlib
 
-_EMITTERS = "--xla_cpu_use_fusion_emitters"
+#: A solver is hundreds of small kernels. XLA's older CPU emitters compile them in two thirds of the
+#: time, and calls to YNNPACK cost more than they save.
+_XLA_FLAGS = {
+    "--xla_cpu_use_fusion_emitters": "false",
+    "--xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def configure() -> None:
     jax.config.update("jax_enable_x64", True)
-    # XLA's older CPU emitters compile a solver's hundreds of small kernels in two thirds of the
-    # time. XLA aborts on a flag that it does not know, so only versions that were tried get it.
-    flags = os.environ.get("XLA_FLAGS", "")
-    takes_more = flags.lstrip().startswith("-") or not flags.strip()  # Else it names a file.
-    if jaxlib.__version__.startswith("0.10.") and takes_more and _EMITTERS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
+    given = os.environ.get("XLA_FLAGS", "").strip()
+    names_a_file = given and not given.startswith("-")
+    # XLA aborts on a flag that it does not know, so only versions that were tried get any.
+    if jaxlib.__version__.startswith("0.10.") and not names_a_file:
+        added = [f"{flag}={value}" for flag, value in _XLA_FLAGS.items() if flag not in given]
+        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()

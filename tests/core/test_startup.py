@@ -5,7 +5,8 @@ import pytest
 
 from smst_jax.core import startup
 
-OURS = "--xla_cpu_use_fusion_emitters=false"
+EMITTERS, YNN = "--xla_cpu_use_fusion_emitters", "--xla_cpu_experimental_ynn_fusion_type="
+OURS = f"{EMITTERS}=false {YNN}"
 
 
 @pytest.mark.parametrize(
@@ -13,7 +14,7 @@ OURS = "--xla_cpu_use_fusion_emitters=false"
     [
         ("0.10.2", "", OURS),
         ("0.10.2", "--other=4", f"--other=4 {OURS}"),
-        ("0.10.2", "--xla_cpu_use_fusion_emitters=true", "--xla_cpu_use_fusion_emitters=true"),
+        ("0.10.2", f"{EMITTERS}=true", f"{EMITTERS}=true {YNN}"),
         ("0.10.2", "flags.txt", "flags.txt"),
         ("0.11.0", "", ""),
     ],
