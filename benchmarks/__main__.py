@@ -6,7 +6,7 @@ import sys
 import jax
 import scipy
 
-NAMES = ("manifold", "return_map", "surface", "orbits", "continuation", "fit", "sweep")
+NAMES = ("manifold", "return_map", "surface", "orbits", "continuation", "fit", "sweep", "size")
 
 chosen = sys.argv[1:] or NAMES
 if unknown := set(chosen) - set(NAMES):

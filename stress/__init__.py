@@ -1,0 +1,1 @@
+"""Generated problems with known answers: `python -m stress`."""

@@ -1,0 +1,26 @@
+"""The problems by number. Each number is its own seed."""
+
+import numpy as np
+
+from stress.cycles import Cycle
+from stress.manifolds import Manifold
+
+COUNT = 1000
+#: By name: the kind, its size or type, and the last digits of its problems' numbers.
+FAMILIES = {
+    "manifold-1-1": (Manifold, (1, 1), (0, 1)),
+    "manifold-2-1": (Manifold, (2, 1), (2, 3)),
+    "manifold-3-2": (Manifold, (3, 2), (4, 5)),
+    "manifold-6-3": (Manifold, (6, 3), (6, 7)),
+    "slow-cycle": (Cycle, False, (8,)),
+    "fast-cycle": (Cycle, True, (9,)),
+}
+
+
+def family_of(number):
+    return next(name for name, (_, _, digits) in FAMILIES.items() if number % 10 in digits)
+
+
+def problem(number):
+    kind, variant, _ = FAMILIES[family_of(number)]
+    return kind.draw(np.random.default_rng(number), variant)
