@@ -17,6 +17,9 @@ MAX_STEPS = 60_000
 _SAME = 1e-6
 #: Returns this close may be, and are worth a solve once the run has had this many steps.
 _NEAR, _PATIENCE = 3e-3, 700
+#: A fast oscillation whose slow variables still drift misses by one over its number of rounds, and
+#: settles only after 1/eps of them. In a long run, a miss this wide is worth a solve too.
+_DRIFTING, _LONG = 0.1, 5000
 
 
 class Loop(NamedTuple):
@@ -62,6 +65,8 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
             raise NotFound(_settles(path, model), path)
 
         found = list(itertools.islice(loops(path, _NEAR), 8))
+        if not found and goal > _LONG:
+            found = list(itertools.islice(loops(path, _DRIFTING), 1))
         # A closed loop after a near one may be a doubled cycle, or the same one twice.
         if goal > _PATIENCE or (found and found[0].has_closed):
             yield from (
