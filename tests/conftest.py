@@ -11,6 +11,7 @@ settings.load_profile("seeded")
 QUICK = (
     "tests/core/",
     "tests/test_system.py",
+    "tests/bad_input/test_arguments.py",
     "tests/collocation/",
     "tests/manifolds/test_known_manifolds.py",
     "tests/manifolds/flow/test_integrate.py",

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smst_jax.branches.results import Branch
 from smst_jax.core.failure import Reason, SolveError
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.tracing import Absent, Traced
@@ -24,6 +25,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
+        self._completes = True
 
     def encode(self, value: Any, where: str, *, in_params: bool = False) -> Any:
         """`where` names the value's arrays. Among parameters, what is not data is left out."""
@@ -49,8 +51,13 @@ class Encoder:
             tree = self.encode(value.unpack(), where, in_params=True)
             return {"type": "parameters", "value": tree}
         elif type(value) in kinds.NAMES:
-            whole, fields = _completed(value), kinds.fields_of(type(value))
+            outside, fields = self._completes, kinds.fields_of(type(value))
+            whole = _completed(value) if outside else value
+            # Whoever spared a branch the cost of its multipliers does not want it here.
+            if isinstance(value, Branch) and (value.unstable_dimension < 0).all():
+                self._completes = False
             saved = {name: part(name, getattr(whole, field.name)) for name, field in fields.items()}
+            self._completes = outside
             return {"type": kinds.NAMES[type(value)], "fields": saved}
         elif type(value) in (list, tuple):
             items = [part(at, child) for at, child in enumerate(value)]

@@ -101,6 +101,15 @@ def test_loaded_orbits_serve_as_guesses_for_distant_parameters():
     assert float(canard.params["a"]) == pytest.approx(0.99987490608058957, abs=1e-11)
 
 
+def test_a_branch_without_stability_is_saved_without_multipliers(again):
+    cycle, system = smst.load(FOLDER / "cycle_branch.npz")[-1], examples.VAN_DER_POL
+    branch = smst.continuation(cycle, "a", until=0.01, system=system, stability=False)
+    loaded, last = again([branch, branch[-1]])
+    assert last.log_multipliers[0].real < 0
+    with pytest.raises(ValueError, match="loaded from a file"):
+        _ = loaded[-1].log_multipliers
+
+
 def test_a_loaded_family_plots_but_cannot_be_integrated_further():
     family = smst.load(FOLDER / "family.npz")
     ax = smst.plot.family(family, ("y", "x2"))
