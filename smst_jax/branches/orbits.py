@@ -34,10 +34,15 @@ class Cycles(Curves):
             return None
         orbit = point.solution
         curve = Curve(orbit.t, orbit._values)
-        logs = np.asarray(floquet.multipliers(orbit._setting.model, curve, fineness, None))
+        try:
+            logs, are_accurate = floquet.plain_multipliers(
+                orbit._setting.model, curve, fineness, only_stability=True
+            )
+        except SolveError as error:
+            raise SolveError(f"{error} Or do without them: stability=False.") from None
         if np.isnan(logs).any():
-            raise SolveError(f"{floquet.TOO_LONG} Or do without them: stability=False.")
-        if fineness == 1:
+            raise SolveError("The multipliers are not finite. Do without them: stability=False.")
+        if fineness == 1 and are_accurate:
             point.solution = dataclasses.replace(orbit, _log_multipliers=logs)
         return logs
 

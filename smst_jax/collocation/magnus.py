@@ -14,6 +14,7 @@ from smst_jax.core.inputs import Array
 #: Where in a step `A` is wanted, and the weights that integrate over it from there.
 NODES = 0.5 + np.array([-1.0, 0.0, 1.0]) * 15**0.5 / 10
 WEIGHTS = np.array([5, 8, 5]) / 18
+IMPLICIT_NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
 #: Up to this size, a product that is written out beats a call to a library.
 _SMALL = 4
 
@@ -26,6 +27,17 @@ def transition(samples: Array) -> Array:
     second = _commutator(middle, 2 * bend + first) / -60
     third = _commutator(first - 20 * middle - bend, slope + second)
     return _exponential(middle + bend / 12 + third / 240)
+
+
+def implicit_transition(samples: Array) -> Array:
+    """The same by the Radau IIA scheme of order 5, from `h A` at `IMPLICIT_NODES`. It damps a fast
+    decay of any rate, but less than it should."""
+    count, size = samples.shape[:2]
+    powers = np.vander(IMPLICIT_NODES, count + 1, increasing=True)
+    weights = powers[:, 1:] / np.arange(1, count + 1) @ np.linalg.inv(powers[:, :-1])
+    blocks = jnp.einsum("ij,jabn->niajb", weights, samples).reshape(-1, count * size, count * size)
+    starts = np.tile(np.eye(size), (len(blocks), count, 1))
+    return jnp.moveaxis(jnp.linalg.solve(np.eye(count * size) - blocks, starts)[:, -size:], 0, -1)
 
 
 def times(left: Array, right: Array) -> Array:

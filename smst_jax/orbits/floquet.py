@@ -4,6 +4,9 @@ The collocation blocks cannot give them, because on a long interval the scheme's
 to ±1. So the variational equation is integrated again, by Magnus steps that are short on the fast
 time scale. Projecting along the flow after each removes the trivial multiplier. A QR factorisation
 after every few keeps the growth of the others as sums of logarithms.
+
+On a very stiff orbit, long implicit steps are tried first. They understate a fast decay, so only
+the multipliers that do not change with their length count.
 """
 
 import functools
@@ -19,7 +22,7 @@ from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.scaling import own_rates
 from smst_jax.core.failure import SolveError, spoil
 from smst_jax.core.inputs import Array, known
-from smst_jax.core.pytree import frozen
+from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.system import Model
 
 MAX_STEPS = 2**26
@@ -28,6 +31,8 @@ TOO_LONG = (
     "fastest rate. Make the fastest variable slower, or replace it by its steady state."
 )
 _STEPS_PER_NODE, _STEPS_PER_FAST_TIME = 1.0, 1.25
+#: From this many steps on, implicit ones are tried.
+_STIFF = 100_000
 #: Steps that are multiplied without a factorisation, and steps that are taken side by side.
 _GROUP, _CHUNK = 8, 256
 #: The most numbers in the groups' products that are kept from one turn to the next.
@@ -39,9 +44,37 @@ _SEPARATED = 1e-9
 def log_multipliers(model: Model, t: Array, values: Array) -> Array:
     """The complex logarithms of an orbit's nontrivial multipliers, largest real part first."""
     curve = Curve(t, values)
-    chunks = fixed_chunks(*frozen((model, curve)))
-    is_plain = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, curve)))
-    return multipliers(model, curve, 1.0, None if is_plain else chunks)
+    if is_staged() or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, curve))):
+        return multipliers(model, curve, 1.0, fixed_chunks(*frozen((model, curve))))
+    return jnp.asarray(plain_multipliers(model, curve, 1.0, only_stability=False)[0])
+
+
+def plain_multipliers(
+    model: Model, curve: Curve, fineness: float, *, only_stability: bool
+) -> tuple[np.ndarray, bool]:
+    """The log multipliers for concrete values, and whether all are accurate. If `only_stability`
+    is asked, those that are surely tiny need not be."""
+    needed = 0 if curve.values.shape[-1] == 2 else float(np.asarray(_steps(model, curve, 1.0))[-1])
+    if needed > _STIFF:
+        coarse, fewest = np.full(1, np.nan), np.asarray(_steps(model, curve, 1.0, True))[-1]
+        for factor in fineness * 2.0 ** np.arange(min(7, np.log2(needed / fewest / 8))):
+            fine = _completed(model, curve, np.array(multipliers(model, curve, factor, None, True)))
+            if not np.isfinite(fine).all():
+                break
+            agrees = np.abs(fine - coarse) <= 1e-7 * np.maximum(np.abs(fine), 1.0)
+            if (agrees | (only_stability & (fine.real < -20))).all():
+                return fine, bool(agrees.all())
+            coarse = fine
+    if fineness * needed > MAX_STEPS:
+        raise SolveError(TOO_LONG)
+    return np.asarray(multipliers(model, curve, fineness, None)), True
+
+
+def _completed(model: Model, curve: Curve, logs: np.ndarray) -> np.ndarray:
+    """With the last one, which has decayed fastest, from Liouville's formula."""
+    turn = -logs[:-1].imag.sum() % (2 * np.pi)
+    real = np.asarray(_divergence(model, curve))[0].real - logs[:-1].real.sum()
+    return np.append(logs[:-1], real + 1j * (turn - 2 * np.pi * (turn > np.pi + 1e-9)))
 
 
 def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
@@ -57,21 +90,23 @@ def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
     return chunks
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def multipliers(model: Model, curve: Curve, fineness: Any, chunks: int | None) -> Array:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def multipliers(
+    model: Model, curve: Curve, fineness: Any, chunks: int | None, implicit: bool = False
+) -> Array:
     """`log_multipliers` with `fineness` times the usual steps. A fixed number of `chunks` allows
     reverse mode; without one, only the steps that are needed are taken."""
     size = curve.values.shape[-1]
     if size == 2:
         return _divergence(model, curve)
-    steps = _steps(*frozen((model, curve)), fineness)
+    steps = _steps(*frozen((model, curve)), fineness, implicit)
     failed = ~(steps[-1] <= (MAX_STEPS if chunks is None else chunks * _CHUNK))
     count: Any = chunks or jnp.where(failed, 1, jnp.ceil(steps[-1] / _CHUNK)).astype(int)
     scale = frozen(
         jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
     )
     scale = jnp.where(scale > 1e-20 * scale.max(), scale, 1.0)
-    groups = functools.partial(_groups, model, curve, scale, steps)
+    groups = functools.partial(_groups, model, curve, scale, steps, implicit)
     room = chunks or max(1, _KEPT * _GROUP // (_CHUNK * size**2))
 
     def turn(number: Array, state: tuple[Array, _Product, Array]) -> tuple[Array, _Product, Array]:
@@ -102,16 +137,23 @@ def _divergence(model: Model, curve: Curve) -> Array:
     return (jnp.diff(curve.mesh) @ traces @ weights / 2)[None] + 0j
 
 
-@jax.jit
-def _steps(model: Model, curve: Curve, fineness: Any) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _steps(model: Model, curve: Curve, fineness: Any, implicit: bool = False) -> Array:
     """The number of steps that the orbit needs up to each mesh point."""
     jacobians = jax.vmap(jax.vmap(model.field_and_jacobian))(curve.values)[1]
-    fast_times = jnp.diff(curve.mesh) * own_rates(jacobians).max(axis=(1, 2))
+    if implicit:
+        modes = jnp.linalg.eigvals(jnp.nan_to_num(jacobians))
+        rates = jnp.where(modes.real > -3 * jnp.abs(modes.imag), jnp.abs(modes), 0.0)
+    else:
+        rates = own_rates(jacobians)
+    fast_times = jnp.diff(curve.mesh) * rates.max(axis=(1, 2))
     steps = _STEPS_PER_NODE * curve.values.shape[1] + _STEPS_PER_FAST_TIME * fast_times
     return jnp.pad(jnp.cumsum(jnp.ceil(fineness * steps)), (1, 0))
 
 
-def _groups(model: Model, curve: Curve, scale: Array, steps: Array, chunk: Array) -> Array:
+def _groups(
+    model: Model, curve: Curve, scale: Array, steps: Array, implicit: bool, chunk: Array
+) -> Array:
     """The transition across each group of steps in a chunk. Steps past the end are empty."""
     number = chunk * _CHUNK + np.arange(_CHUNK).reshape(-1, _GROUP).T.ravel()
     interval = jnp.searchsorted(steps, 1.0 * number, side="right", method="scan_unrolled") - 1
@@ -120,16 +162,19 @@ def _groups(model: Model, curve: Curve, scale: Array, steps: Array, chunk: Array
     begin = jnp.minimum((number - steps[interval]) / count, 1.0)
     share = jnp.where(number < steps[-1], 1 / count, 0.0)
 
+    nodes = magnus.IMPLICIT_NODES if implicit else magnus.NODES
+    transition = magnus.implicit_transition if implicit else magnus.transition
+
     def sample(interval: Array, begin: Array, share: Array) -> tuple[Array, Array]:
         polynomial = curve.polynomial(interval)
-        states = jax.vmap(polynomial)(begin + share * magnus.NODES)
+        states = jax.vmap(polynomial)(begin + share * nodes)
         # The field itself would be noise on a slow manifold: the curve's error divided by eps.
         heading = jax.jvp(polynomial, (begin + share,), (jnp.ones(()),))[1] / scale
         jacobians = jax.vmap(model.field_and_jacobian)(states)[1] * scale / scale[:, None]
         return jacobians, heading / jnp.linalg.norm(heading)
 
     jacobians, heading = jax.vmap(sample, out_axes=-1)(interval, begin, share)
-    moves = magnus.transition(jacobians * (jnp.diff(curve.mesh)[interval] * share))
+    moves = transition(jacobians * (jnp.diff(curve.mesh)[interval] * share))
     moves -= heading[:, None] * magnus.times(heading[None], moves)
     while moves.shape[-1] > _CHUNK // _GROUP:
         pairs = moves.reshape(*moves.shape[:2], -1, 2, _CHUNK // _GROUP)
@@ -147,10 +192,12 @@ class _Product(NamedTuple):
 
 def _advance(product: _Product, group: Array) -> tuple[_Product, None]:
     q, r = jnp.linalg.qr((group[..., None] * product.frame).sum(axis=1))
-    growth = jnp.diag(r)
-    signs = jnp.where(growth < 0, -1.0, 1.0)
+    signs = jnp.where(jnp.diag(r) < 0, -1.0, 1.0)
+    # Implicit steps can damp a direction to exactly zero.
+    growth = signs * jnp.maximum(jnp.abs(jnp.diag(r)), 1e-20 * frozen(jnp.abs(r).max()))
     gaps = jnp.minimum(product.logarithms - product.logarithms[:, None], 300.0)
-    upper = (jnp.triu(r / growth[:, None] * jnp.exp(gaps))[..., None] * product.upper).sum(axis=1)
+    factor = jnp.triu(r / growth[:, None] * jnp.exp(gaps), 1) + np.eye(len(r))
+    upper = (factor[..., None] * product.upper).sum(axis=1)
     logarithms = product.logarithms + jnp.log(signs * growth)
     return _Product(q * signs, logarithms, jnp.clip(upper, -1e150, 1e150)), None
 

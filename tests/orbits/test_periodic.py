@@ -46,6 +46,13 @@ def test_negative_multipliers_of_an_unstable_orbit(circle, size):
     np.testing.assert_allclose(orbit.log_multipliers, expected, rtol=1e-7)
 
 
+def test_multipliers_beside_a_mode_that_is_too_fast_to_step_through(circle):
+    params = CALM | {"growth": -1e7, "split": 1e7 - 0.5, "turn": 0.5}
+    orbit = smst.periodic_orbit(CIRCLE, params, circle)
+    expected = 2 * np.pi * np.array([-0.5 + 0.5j, -1, -2e7 + 0.5 + 0.5j])
+    np.testing.assert_allclose(orbit.log_multipliers, expected, rtol=1e-7)
+
+
 def test_multipliers_under_jit_and_grad(circle):
     def leading(growth):
         return (
