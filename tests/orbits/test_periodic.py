@@ -116,7 +116,14 @@ def test_a_population_that_all_but_dies_out(eps):
 
     rises.direction = 1
     run = solve_ivp(
-        in_logarithm, (0, 16 / eps), [0, 0.3], "DOP853", events=rises, rtol=1e-12, atol=1e-14
+        in_logarithm,
+        (0, 16 / eps),
+        [0, 0.3],
+        "DOP853",
+        events=rises,
+        rtol=1e-12,
+        atol=1e-14,
+        max_step=5,
     )
     system = smst.SlowFast.from_field(predation, names=("prey", "predator"), slow="predator")
     orbit = smst.periodic_orbit(system, {"eps": eps}, [0.5, 0.3])
