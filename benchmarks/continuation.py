@@ -35,11 +35,12 @@ MORRIS_LECAR = {
 }
 
 _EXPLOSION = {"ITNW": 20, "NWTN": 20, "DS": 1e-3, "DSMAX": 0.1, "THU": {1: 0}}
-#: With detection on, AUTO fails at eps = 1e-4.
+#: At eps = 1e-4, AUTO gets through only with detection off and a new mesh at every step.
 EXPLOSIONS = {
     1e-3: _EXPLOSION | {"NTST": 150, "NCOL": 7, "EPSL": 1e-4, "EPSU": 1e-4, "THL": {11: 0}},
     1e-4: _EXPLOSION
-    | {"NTST": 400, "NCOL": 5, "EPSL": 1e-5, "EPSU": 1e-5, "THL": {11: 1}, "ILP": 0, "ISP": 0},
+    | {"NTST": 400, "NCOL": 5, "EPSL": 1e-5, "EPSU": 1e-5, "THL": {11: 1}}
+    | {"ILP": 0, "ISP": 0, "IAD": 1},
 }
 SPIKE_ADDING = {"NTST": 110, "NCOL": 5, "ITNW": 10, "NWTN": 10, "EPSL": 1e-6, "EPSU": 1e-6}
 SPIKE_ADDING |= {"DS": -1e-4, "DSMAX": 0.5, "THL": {11: 1}}
@@ -49,22 +50,26 @@ def canard_value(eps):
     return 1 - eps / 8 - 3 * eps**2 / 32 - 173 * eps**3 / 1024 - 7593 * eps**4 / 16384
 
 
+def _errors(differences):
+    return f"error {np.median(np.abs(differences)):.0e} (worst {np.abs(differences).max():.0e})"
+
+
 def _compare(what, ours, peer, constants, exact, least_period, at_least):
-    """The error is that of the parameter on the canards whose period is above `least_period`."""
+    """The error is the median one of the parameter on the canards whose period is above `least_period`."""
     start = time.perf_counter()
     branch = ours()
     first = time.perf_counter() - start
-    error = np.abs(branch.params[branch.name][branch.period > least_period] - exact).max()
+    error = _errors(branch.params[branch.name][branch.period > least_period] - exact)
     folds = sum(event.kind == "fold" for event in branch.events)
-    own = f"{len(branch)} points, error {error:.0e}, {folds} folds, first call {duration(first)}"
+    own = f"{len(branch)} points, {error}, {folds} folds, first call {duration(first)}"
     if peer is None:
         print(f"| {what} | | | ours {duration(best_times(ours)[0])}, {own} |")
         return len(branch)
     times = best_times(ours, lambda: peer.run(**constants), least=2)
     rows = peer.branch()
-    error = np.abs(rows[rows[:, -1] > least_period, 4] - exact).max(initial=0)
+    error = _errors(rows[rows[:, -1] > least_period, 4] - exact)
     theirs = (
-        f"{len(rows)} steps to {rows[-1, 4]:.6g}, error {error:.0e}, "
+        f"{len(rows)} steps to {rows[-1, 4]:.4g}, {error}, "
         f"{np.sum(rows[:, 2] % 10 == FOLD)} folds, compiled in {duration(peer.compile_time)}"
     )
     detail = f"ours {duration(times[0])}, {own}; AUTO {duration(times[1])}, {theirs}"
@@ -74,9 +79,8 @@ def _compare(what, ours, peer, constants, exact, least_period, at_least):
 
 def _hopf_point(eps):
     system, params = smst.models.van_der_pol(eps=eps, a=1.2)
-    return smst.continuation(smst.equilibrium(system, params, [1.2, -0.6]), "a", until=0.9).events[
-        0
-    ]
+    rest = smst.equilibrium(system, params, [1.2, -0.6])
+    return smst.continuation(rest, "a", until=0.9, progress=False).events[0]
 
 
 def _explosion(folder, eps, at_least):
@@ -107,13 +111,13 @@ def _spike_adding(folder):
     _compare(
         "Morris-Lecar spike adding",
         lambda: smst.continuation(burst, "eps", until=0.0062, progress=False),
-        *(peer, constants | SPIKE_ADDING, CANARD_EPS, 1.7, 1),
+        *(peer, constants | SPIKE_ADDING, CANARD_EPS, 1.7, 3),
     )
 
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        points = _explosion(folder, 1e-3, 1)
+        points = _explosion(folder, 1e-3, 3)
         _explosion(folder, 1e-4, 5)
         _spike_adding(folder)
     most = len(smst.continuation(_hopf_point(1e-5), "a", until=0.9, progress=False))

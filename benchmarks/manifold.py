@@ -1,5 +1,7 @@
 """The Morris-Lecar saddle manifold: a jitted `slow_manifold` at `tol=1e-10`, given no guess."""
 
+import tempfile
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,11 @@ system, params = smst.models.morris_lecar()
 def solve(p):
     return smst.slow_manifold(system, p, [-0.18, 0.02, 0.07], until=smst.Section("I", 0.0))
 assert {}(params).success
+"""
+CACHED = """
+jax.config.update("jax_enable_compilation_cache", True)
+jax.config.update("jax_compilation_cache_dir", {!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 """
 
 
@@ -46,7 +53,12 @@ def against_scipy(eps, target):
     )
     detail = f"ours {ours}; scipy {plain}"
     report(f"speed-up on plain scipy, eps = {eps:g}", times[1] / times[0], detail, at_least=target)
-    report(f"speed-up on expert scipy, eps = {eps:g}", times[2] / times[0], f"scipy {expert}")
+    report(
+        f"speed-up on expert scipy, eps = {eps:g}",
+        times[2] / times[0],
+        f"scipy {expert}",
+        at_least=1,
+    )
 
 
 def gradient_against_scipy(eps=2e-3):
@@ -57,7 +69,7 @@ def gradient_against_scipy(eps=2e-3):
         lambda: peer.with_gradient(peer.expert, eps, K),
     )
     detail = f"ours {duration(ours)}; scipy {duration(plain)}"
-    report("speed-up on plain scipy, with gradient", plain / ours, detail, at_least=8)
+    report("speed-up on plain scipy, with gradient", plain / ours, detail, at_least=20)
     report("speed-up on expert scipy, with gradient", expert / ours, f"scipy {duration(expert)}")
 
 
@@ -103,14 +115,20 @@ def many_intervals():
 
 
 def first_result():
-    baseline, *times = process_times(*map(FIRST_RESULT.format, ("solve", "jax.jit(solve)")))
+    baseline, *times = process_times(
+        *map(FIRST_RESULT.format, ("solve", "jax.jit(solve)")), rounds=2
+    )
     for kind, time in zip(("plain call", "under jit"), times, strict=True):
         detail = f"{duration(time)} against {duration(baseline)}"
-        report(f"new process over bare JAX, {kind}", time / baseline, detail, at_most=6)
+        report(f"new process over bare JAX, {kind}", time / baseline, detail, at_most=4)
+    with tempfile.TemporaryDirectory() as folder:
+        baseline, time = process_times(CACHED.format(folder) + FIRST_RESULT.format("solve"))
+    detail = f"{duration(time)} against {duration(baseline)}"
+    report("new process over bare JAX, with the cache", time / baseline, detail, at_most=2)
 
 
 def run():
-    against_scipy(2e-3, target=2)
+    against_scipy(2e-3, target=5)
     against_scipy(1e-6, target=50)
     gradient_against_scipy()
     gradient_cost()
