@@ -55,7 +55,7 @@ def _errors(differences):
 
 
 def _compare(what, ours, peer, constants, exact, least_period, at_least):
-    """The error is the median one of the parameter on the canards whose period is above `least_period`."""
+    """Errors are those of the parameter on the canards whose period is above `least_period`."""
     start = time.perf_counter()
     branch = ours()
     first = time.perf_counter() - start

@@ -4,7 +4,6 @@ A slow manifold is unique, so it has no folds, and its ends' conditions come fro
 value. A bifurcation of orbits holds whichever of its two parameters moves faster.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from smst_jax.branches.bifurcations import relocate
 from smst_jax.branches.family import Family, Outset, Point, Survey, with_value
 from smst_jax.branches.results import Event
 from smst_jax.collocation.options import Options
-from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.manifolds.slow import SlowFlow, follow_sheet
 
 
@@ -33,18 +31,12 @@ class Sheets(_Resolved):
     """A frame is the last solution."""
 
     def correct(self, frame: Any, guess: np.ndarray, row: np.ndarray, steps: int) -> Point:
-        run, is_singular = (
-            with_value(frame._problem, self.name, guess[-1]),
-            isinstance(frame, SlowFlow),
-        )
+        run = with_value(frame._problem, self.name, guess[-1])
+        is_singular = isinstance(frame, SlowFlow)
         found: Any = follow_sheet(
             run.model, run.start, run.goal, self.options, frame, throw=False, singular=is_singular
         )
-        if is_singular:
-            found = SlowFlow(
-                **{f.name: getattr(found, f.name) for f in dataclasses.fields(Trajectory)}
-            )
-        return self._point(found, guess, np.ones(1), None)
+        return self._point(SlowFlow._like(found) if is_singular else found, guess, np.ones(1), None)
 
     def outset(self, point: Point, survey: Survey) -> Outset:
         return Outset(point.solution, point.x, point.tangent, np.array([1 / survey.span]))

@@ -71,6 +71,11 @@ class Trajectory(Result):
         z = Curve(t, values).points
         return cls(reason, t, z, _values=values, _params=params, names=names, **figures)
 
+    @classmethod
+    def _like(cls, other: "Trajectory") -> Self:
+        """The same curve as a result of this class, which has no fields of its own."""
+        return cls(**{f.name: getattr(other, f.name) for f in dataclasses.fields(Trajectory)})
+
     @property
     def params(self) -> Any:
         """The parameters, with the solved values of those that were free."""

@@ -1,6 +1,5 @@
 """Trajectories on a slow manifold of any stability type, and of the slow flow."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -126,7 +125,7 @@ def slow_flow(
     start, goal = as_state(start, model.names, "start"), Goal.of(until, duration, model.names)
     options = Options.of(tol, order, intervals)
     result = follow_sheet(model, start, goal, options, guess, throw=throw, singular=True)
-    return SlowFlow(**{f.name: getattr(result, f.name) for f in dataclasses.fields(Trajectory)})
+    return SlowFlow._like(result)
 
 
 def follow_sheet(

@@ -103,9 +103,8 @@ def predation(t, z, p):
     return [z[0] * (1 - z[0]) - meal * z[1], p["eps"] * z[1] * (meal - 0.4)]
 
 
-@pytest.mark.parametrize("eps", [0.005, 0.001])
-def test_a_population_that_all_but_dies_out(eps):
-    """The prey falls to 1e-18 and to 1e-77. In its logarithm, that is easy to integrate."""
+def predation_period(eps):
+    """In the prey's logarithm, the cycle is easy to integrate."""
 
     def in_logarithm(t, u):
         prey = np.exp(u[0])
@@ -115,16 +114,18 @@ def test_a_population_that_all_but_dies_out(eps):
         return u[0] - np.log(0.2)
 
     rises.direction = 1
-    run = solve_ivp(
-        in_logarithm,
-        (0, 16 / eps),
-        [0, 0.3],
-        "DOP853",
-        events=rises,
-        rtol=1e-12,
-        atol=1e-14,
-        max_step=5,
-    )
+    accuracy = {"rtol": 1e-12, "atol": 1e-14, "max_step": 5}
+    run = solve_ivp(in_logarithm, (0, 16 / eps), [0, 0.3], "DOP853", events=rises, **accuracy)
+    return np.diff(run.t_events[0])[-1]
+
+
+@pytest.mark.parametrize("eps", [0.005, 0.001])
+def test_a_population_that_all_but_dies_out(eps):
+    """The prey falls to 1e-18 and to 1e-77."""
     system = smst.SlowFast.from_field(predation, names=("prey", "predator"), slow="predator")
-    orbit = smst.periodic_orbit(system, {"eps": eps}, [0.5, 0.3])
-    assert float(orbit.period) == pytest.approx(np.diff(run.t_events[0])[-1], rel=1e-10)
+    period, slope = jax.value_and_grad(
+        lambda eps: smst.periodic_orbit(system, {"eps": eps}, [0.5, 0.3]).period
+    )(eps)
+    below, exact, above = (predation_period(eps * factor) for factor in (0.9999, 1, 1.0001))
+    assert float(period) == pytest.approx(exact, rel=1e-10)
+    assert float(slope) == pytest.approx((above - below) / (2e-4 * eps), rel=1e-6)
