@@ -145,6 +145,20 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+def test_critical_manifold(case):
+    critical = smst.critical_manifold(case.system, case.params, case.box)
+    assert case.unstable in [sheet.unstable_dimension for sheet in critical.sheets]
+    count, widths = -len(case.slow), np.ptp(list(case.box.values()), axis=1)
+    z = np.concatenate([sheet.z for sheet in critical.sheets])
+
+    def fast(states):
+        return np.array(case.field(0, states.T, case.params, np)[:count])
+
+    # The rates are no larger than a move by a billionth of the box would make them.
+    slack = sum(abs(fast(z + move) - fast(z)) for move in 1e-9 * np.diag(widths))
+    assert (abs(fast(z)) <= slack + 1e-16).all()
+
+
 def test_slow_manifold(case):
     (t, z), gamma = case.reference, case.manifold
     assert gamma.unstable_dimension == case.unstable
