@@ -1,4 +1,4 @@
-"""Published models go from their equations to a saved figure as the manual says."""
+"""Published models go from their equations to a saved figure as the manual says, with no option."""
 
 import dataclasses
 import functools
@@ -33,8 +33,6 @@ class Case:
     #: A rough stable equilibrium, and the values between which it has one Hopf point.
     rest: list
     bracket: tuple
-    #: The one departure from the defaults, for cycles whose multipliers take too long.
-    stability: bool = True
 
     @functools.cached_property
     def system(self):
@@ -62,7 +60,7 @@ class Case:
 
     @functools.cached_property
     def cycles(self):
-        return smst.continuation(self.orbit, self.name, until=self.until, stability=self.stability)
+        return smst.continuation(self.orbit, self.name, until=self.until)
 
 
 CASES = [
@@ -107,7 +105,6 @@ CASES = [
         until=1.3,
         rest=[3, 1.5, 3],
         bracket=(2, 1.4),
-        stability=False,
     ),
     Case(
         equations.beta_cell,
