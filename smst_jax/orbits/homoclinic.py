@@ -45,7 +45,7 @@ def homoclinic_orbit(
     Both halves of that manifold are tried. The orbit is differentiable in `params`.
 
     Args:
-        system: The slow-fast system. An ordinary one will do, with `"eps": 1`.
+        system: The slow-fast system. An ordinary one will do, with `"eps": 1.0`.
         params: Its parameters.
         equilibrium: A state near the equilibrium.
         free: The name of the parameter to solve for.
