@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # The tests and the notebooks solve the same models, so they share compiled programs.
 CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
-.PHONY: demo paper test test-all lint manual notebooks install-check bench
+.PHONY: demo paper test test-all lint manual notebooks install-check bench stress
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -47,3 +47,6 @@ install-check: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)
+
+stress: $(INSTALLED)
+	$(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m stress $(ONLY)

@@ -64,6 +64,7 @@ nav:
       - method.md
       - paper.md
       - open-questions.md
+      - trust.md
       - benchmarks.md
       - file-format.md
       - contributing.md

@@ -38,6 +38,10 @@ def _complaint(outcome):
     )
 
 
+def _worst(ratios):
+    return f"{float(f'{np.max(ratios, initial=0):.2g}'):g}"
+
+
 def _row(name, outcomes):
     solved = [one for one in outcomes if one.is_solved]
     sharp = [one for one in solved if one.is_sharp]
@@ -46,8 +50,8 @@ def _row(name, outcomes):
         sum(one.is_wrong for one in solved),
         sum(one.has_wrong_gradient for one in solved),
         len(sharp),
-        f"{np.max([one.error / one.tol for one in sharp], initial=0):.2g}",
-        f"{np.max([one.gradient_error / one.tol for one in sharp], initial=0):.2g}",
+        _worst([one.error / one.tol for one in sharp]),
+        _worst([one.gradient_error / one.tol for one in sharp]),
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
