@@ -1,17 +1,10 @@
 """Bifurcation diagrams."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import smst_jax as smst
 from smst_jax import plot
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

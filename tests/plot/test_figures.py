@@ -1,5 +1,3 @@
-import io
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,15 +9,6 @@ from smst_jax import plot
 from smst_jax.plot import style
 
 SYSTEM, PARAMS = smst.models.morris_lecar()
-
-
-@pytest.fixture(autouse=True)
-def _render_and_close():
-    plt.switch_backend("Agg")
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).savefig(io.BytesIO(), dpi=30)
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,4 @@
-import io
-
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -10,15 +7,6 @@ from smst_jax import plot
 
 T = np.array([0.5, 0.0, 2.0, 1.0])
 DATA = np.exp(-T) + np.array([0.01, -0.01, 0.02, 0.0])
-
-
-@pytest.fixture(autouse=True)
-def _render_and_close():
-    plt.switch_backend("Agg")
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).savefig(io.BytesIO(), dpi=30)
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

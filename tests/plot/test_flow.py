@@ -9,12 +9,6 @@ SYSTEM, PARAMS = smst.models.morris_lecar(eps=0.006366)
 SECTION = smst.Section("I", 0.075, -1)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def stable():
     gamma = smst.slow_manifold(SYSTEM, PARAMS, [-0.2, 0.02, 0.078], until=smst.Section("I", -0.005))
