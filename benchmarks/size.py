@@ -2,7 +2,6 @@
 
 import time
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,23 +19,20 @@ def _fast(x, y, p):
 
 
 def print_solve(count, intervals):
-    """The seconds spent compiling, those of a warm solve, the error and the peak memory."""
+    """The CPU seconds to trace and compile, those of a solve, the error and the peak memory."""
     names = [f"x{k}" for k in range(count)]
     system = smst.SlowFast(_fast, lambda x, y, p: 1.0, fast_names=names, slow_names="y")
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(count, count)))[0]
     rates = axes * np.linspace(1, 10, count) * (-1) ** np.arange(count) @ axes.T
     params = {"eps": 1e-3, "phases": np.arange(count, dtype=float), "rates": rates}
-    start, compiling = np.append(np.sin(params["phases"]), 0), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * event.endswith("compile_duration"))
-    )
+    start, seconds = np.append(np.sin(params["phases"]), 0), []
     for _ in range(2):
-        begun = time.perf_counter()
+        begun = time.process_time()
         gamma = smst.slow_manifold(system, params, start, duration=2, intervals=intervals)
         t, z = np.asarray(gamma.t), np.asarray(gamma.z)
-        seconds = time.perf_counter() - begun
+        seconds.append(time.process_time() - begun)
     error = np.abs(z[:, :-1] - np.sin(t[:, None] + params["phases"])).max()
-    print(sum(compiling), seconds, error, peak_memory())
+    print(seconds[0] - seconds[1], seconds[1], error, peak_memory())
 
 
 def print_session():

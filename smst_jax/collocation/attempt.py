@@ -229,8 +229,11 @@ def _linearise(
         scale = jnp.where(has_vanished, previous.scale, scale)
     extension = steering.extension(equations, blocks, scale, slides, border)
     factors = factorise(equations, blocks, scale, extension)
-    shares = np.ones((1, 1, 1)) if factors.shares is None else factors.shares
-    own = jnp.diagonal(blocks.rates_by_state, axis1=-2, axis2=-1)
+    shares: Any = np.ones((1, 1, 1))
+    trough_rates = jnp.zeros(layout.total)
+    if factors.shares is not None:
+        shares, own = factors.shares, jnp.diagonal(blocks.rates_by_state, axis1=-2, axis2=-1)
+        trough_rates = jnp.where(shares < 1, jnp.abs(own), 0.0).max(axis=(1, 2))
     weights = layout.importance[:, None, None] / (scale[:size] * shares.max(axis=1, keepdims=True))
     weights = layout.pack(jnp.broadcast_to(weights, blocks.stages.shape), 1 / scale[size:])
     weights = jnp.pad(weights, (0, slides * layout.total), constant_values=steering.STIFFNESS**0.5)
@@ -245,7 +248,7 @@ def _linearise(
         boundary_rounding=jnp.abs(terms).sum(axis=(1, 2, 3)),
         probed=blocks.probed,
         fastest_rates=rates.max(axis=(1, 2)),
-        trough_rates=jnp.where(shares < 1, jnp.abs(own), 0.0).max(axis=(1, 2)),
+        trough_rates=trough_rates,
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
         is_blank=jnp.zeros((), bool),
         directions=None if border is None else _directions(factors, len(weights)),
