@@ -1,4 +1,4 @@
-"""Large problems and long sessions, each in a new process with no compilation cache."""
+"""Large problems and many calls, each in a new process with no compilation cache."""
 
 import time
 
@@ -35,7 +35,7 @@ def print_solve(count, intervals):
     print(seconds[0] - seconds[1], seconds[1], error, peak_memory())
 
 
-def print_session():
+def print_many_calls():
     """The peak memory after some calls, and after all. Each defines its model anew."""
     for number in range(1, _CALLS + 1):
         system, params = smst.models.morris_lecar(k=-0.22 - 1e-6 * number)
@@ -60,12 +60,12 @@ def large():
         )
 
 
-def session():
-    few, many = (x / 1e6 for x in in_new_process(__name__, "print_session()"))
+def many_calls():
+    few, many = (x / 1e6 for x in in_new_process(__name__, "print_many_calls()"))
     detail = f"the process's peak, {many:.0f} MB against {few:.0f} MB"
     report("memory after 10,000 calls over 1,000", many / few, detail, at_most=1.01)
 
 
 def run():
     large()
-    session()
+    many_calls()
