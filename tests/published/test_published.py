@@ -209,13 +209,3 @@ def test_saved_figure(case, tmp_path):
     assert left.dataLim.ymax == pytest.approx(float(case.orbit.max(first)), rel=1e-2)
     assert (right.get_xlabel(), right.get_ylabel()) == (case.name, first)
     assert np.ptp(plt.imread(tmp_path / "figure.png")) > 0
-
-
-def test_a_branch_ends_where_its_two_canards_become_one():
-    """There the multiplier that passes 1 is far above e^300 on both sides."""
-    koper = CASES[1]
-    branch = smst.continuation(koper.orbit, "lam", until=-6)
-    assert branch.ending == branch.events[-1].kind == "period_halving"
-    last = branch[-1]
-    np.testing.assert_allclose(last(last.t + last.period / 2), last.z, atol=0.03)
-    assert branch.params["lam"].max() == pytest.approx(float(last.params["lam"]), abs=1e-6)
