@@ -19,6 +19,8 @@ from smst_jax.orbits import floquet
 
 #: A period that grows by this factor while all else stands still grows without bound.
 _GROWTH = 1.3
+#: About the most by which a step multiplies the period, and the steps that are checked for it.
+_LENGTHENING, _LENGTHS = 2.0, np.geomspace(1e-3, 10, 60)
 
 
 class Cycles(Curves):
@@ -50,12 +52,17 @@ class Cycles(Curves):
         return 1e-6
 
     def step_limit(self, outset: Outset) -> float:
-        """An orbit that shrinks must not pass through an equilibrium and grow again."""
+        """An orbit that shrinks must not pass through an equilibrium and grow again. One that
+        nears a saddle must not lengthen so fast that it comes nearer than rounding can tell."""
         parts = (outset.x, outset.tangent, outset.weights)
         points, moves, weights = (outset.frame.shape.split(x)[0][:, 0] for x in parts)
         shape = (points - points.mean(axis=0)) * weights
         shrinking = -(shape * moves * weights).sum() / (shape**2).sum()
-        return 0.8 / shrinking if shrinking > 0 else np.inf
+        limit = 0.8 / shrinking if shrinking > 0 else np.inf
+        mesh, stretches = outset.frame.mesh, outset.frame.shape.split(outset.tangent)[1]
+        growths = np.exp(np.minimum(_LENGTHS[:, None] * stretches, 100.0))
+        is_too_long = growths @ np.diff(mesh) > _LENGTHENING * mesh[-1]
+        return min(limit, _LENGTHS[is_too_long].min(initial=np.inf))
 
     def ending(self, points: list[Point], survey: Survey, is_stuck: bool) -> Ending | None:
         return self._at_hopf(points, survey, is_stuck) or self._unbounded(points, survey, is_stuck)
