@@ -25,7 +25,7 @@ from smst_jax.core.inputs import (
     require_float64,
 )
 from smst_jax.core.progress import progress_bar
-from smst_jax.core.pytree import is_staged
+from smst_jax.core.pytree import has_tracer, is_staged
 from smst_jax.core.tracing import Absent
 from smst_jax.orbits.cycles import PeriodicOrbit, Setting
 from smst_jax.orbits.solving import ORBIT_TOL
@@ -137,8 +137,7 @@ def _checked(solution: Any, system: Any, free: Any, until: Any) -> Any:
             "branch, or a result of equilibrium, periodic_orbit, canard_orbit, homoclinic_orbit, "
             "slow_manifold, slow_flow, smst_trajectory or solve_bvp."
         )
-    leaves = jax.tree.leaves((solution, until))
-    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if is_staged() or has_tracer((solution, until)):
         raise TypeError(
             "continuation is a Python loop, and cannot run under jit, vmap or grad. Run it "
             "outside, and differentiate bifurcation_point, or a solver with a point as its guess."

@@ -34,7 +34,7 @@ class Root(NamedTuple):
 
 
 class _Lost(Exception):
-    """The corrector has failed at the distance `args[0]`."""
+    """The corrector has failed inside a leg."""
 
 
 class Leg:
@@ -56,7 +56,7 @@ class Leg:
         if found is None:
             return None, 0.4
         miss = self._length(found.x - guess) / length if self.family.has_tangents else 0.0
-        if length > _LONG and miss > 0:
+        if length > _LONG:
             # A long step must not miss by more, or it could land on a branch nearby.
             miss = max(miss, (_WANTED_MISS * miss * length / _LONG) ** 0.5)
         if miss > _WORST_MISS or found.s <= 0 or not self._is_aligned(found):
@@ -102,7 +102,7 @@ class Leg:
             found = self._near(known[left][0], known[right][0], s, None)
             found = found and (self._polished(found, False) or found)
             if found is None or not np.isfinite(value := test(found)):
-                raise _Lost(s)
+                raise _Lost
             known[s] = found, value
             return 0.0 if abs(_secant(known)[1]) < close * width else value
 

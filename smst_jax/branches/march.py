@@ -40,7 +40,6 @@ class March:
         events.settle(family, first, None)
         self._stretches: list[_Stretch] = []
         self._points = [first]
-        self._wary = 2 * family.first_step
         self._length: float | None = None
         self._ceiling, self._jumps = np.inf, 0
 
@@ -134,7 +133,8 @@ class March:
         stretch = _Stretch(leg, stations, self._slope(leg))
         self._examine(stretch)
         # A jump to another branch looks like a branch point, but does not survive shorter steps.
-        if any(one.event.kind == "branch_point" for one in stretch.found) and end.s > self._wary:
+        is_long = end.s > 2 * family.first_step
+        if is_long and any(one.event.kind == "branch_point" for one in stretch.found):
             self._length = self._ceiling = end.s / 3
             return None
         self._stretches.append(stretch)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.core.pytree import frozen, is_traced
+from smst_jax.core.pytree import frozen, has_tracer, is_traced
 
 Array = jax.Array
 #: A number, a list, a tuple, a numpy array or a JAX array.
@@ -28,7 +28,7 @@ def as_floats(value: ArrayLike, what: str) -> Array:
     """A real, finite float64 array. `what` names the value in an error."""
     require_float64()
     library: Any = np
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if has_tracer(value):
         library = jnp
     try:
         array = library.asarray(value)
@@ -114,3 +114,11 @@ def index_of(name: str | int, names: tuple[str, ...]) -> int:
 def known(value: ArrayLike) -> np.ndarray | None:
     """The value as a numpy array, or None under `jit` or `vmap`."""
     return None if is_traced(value) else np.asarray(frozen(value))
+
+
+def require_known(value: ArrayLike, what: str) -> np.ndarray:
+    """`known`, for a `what` that cannot be made from traced values."""
+    array = known(value)
+    if array is None:
+        raise TypeError(f"{what} needs concrete values. Return the result from jit or vmap first.")
+    return array

@@ -22,9 +22,14 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
+def has_tracer(tree: Any) -> bool:
+    """Whether any value is under a transformation, plain `grad` included."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown, as under `jit` or `vmap`. Under plain `grad` none is."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(frozen(tree)))
+    return has_tracer(frozen(tree))
 
 
 def is_staged(*trees: Any) -> bool:

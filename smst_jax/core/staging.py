@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from smst_jax.core.failure import Reason, SolveError, watching
 from smst_jax.core.inputs import Array, require_float64
 from smst_jax.core.mappings import make_room
-from smst_jax.core.pytree import is_staged, pytree, static
+from smst_jax.core.pytree import has_tracer, is_staged, pytree, static
 from smst_jax.core.tracing import Program
 
 #: What a function raises, with concrete values, where its compiled form gives NaN.
@@ -76,8 +76,7 @@ def check_loop(call: str, function: Any, params: Any) -> None:
         )
     if not isinstance(params, Mapping):
         raise TypeError(f"params must be a mapping by name, not {type(params).__name__}.")
-    leaves = jax.tree.leaves(dict(params))
-    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if is_staged() or has_tracer(dict(params)):
         raise TypeError(
             f"{call} is a Python loop, and cannot run under jit, vmap or grad. It compiles its "
             "function by itself: call it outside."

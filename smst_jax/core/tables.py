@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from smst_jax.core.files import PathLike, replacing
-from smst_jax.core.inputs import ArrayLike, known
+from smst_jax.core.inputs import ArrayLike, require_known
 
 Columns = dict[str, np.ndarray]
 
@@ -77,10 +77,7 @@ def by_name(z: ArrayLike, names: Sequence[str], pattern: str = "{}") -> Columns:
 
 
 def _concrete(value: ArrayLike) -> np.ndarray:
-    array = known(value)
-    if array is None:
-        raise TypeError("A table needs concrete values. Return the result from jit or vmap first.")
-    return array
+    return require_known(value, "A table")
 
 
 def _cell(value: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from smst_jax.core.failure import SolveError
 from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.pytree import has_tracer
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
 from smst_jax.fitting.space import Space
 
@@ -129,8 +130,7 @@ class Objective:
         result = function(params, state) if self._has_state else (function(params), None)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError("With state, residuals(params, state) must return (array, state).")
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result[0]))
-        library: Any = jnp if is_traced else np
+        library: Any = jnp if has_tracer(result[0]) else np
         try:
             array = library.asarray(result[0])
         except (TypeError, ValueError):

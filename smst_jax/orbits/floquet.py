@@ -22,7 +22,7 @@ from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.scaling import own_rates
 from smst_jax.core.failure import SolveError, spoil
 from smst_jax.core.inputs import Array, known
-from smst_jax.core.pytree import frozen, is_staged
+from smst_jax.core.pytree import frozen, has_tracer, is_staged
 from smst_jax.system import Model
 
 MAX_STEPS = 2**26
@@ -44,7 +44,7 @@ _SEPARATED = 1e-9
 def log_multipliers(model: Model, t: Array, values: Array) -> Array:
     """The complex logarithms of an orbit's nontrivial multipliers, largest real part first."""
     curve = Curve(t, values)
-    if is_staged() or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, curve))):
+    if is_staged() or has_tracer((model, curve)):
         return multipliers(model, curve, 1.0, fixed_chunks(*frozen((model, curve))))
     return jnp.asarray(plain_multipliers(model, curve, 1.0, only_stability=False)[0])
 

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from smst_jax.core.inputs import ArrayLike, as_names, index_of, known
+from smst_jax.core.inputs import ArrayLike, as_names, index_of, require_known
 from smst_jax.plot.style import CYCLE
 
 #: Matplotlib's `Axes` or `Axes3D`.
@@ -79,10 +79,7 @@ def legend(ax: Axes, **options: Any) -> Axes:
 
 
 def concrete(value: ArrayLike) -> np.ndarray:
-    array = known(value)
-    if array is None:
-        raise TypeError("A figure needs concrete values. Return the result from jit or vmap first.")
-    return array
+    return require_known(value, "A figure")
 
 
 def _new_axes(dimension: int) -> Axes:

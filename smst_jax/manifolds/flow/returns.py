@@ -10,7 +10,7 @@ import numpy as np
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result, spoil
 from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags, known
-from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static
+from smst_jax.core.pytree import frozen, has_tracer, is_staged, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.flow.initial import arrival, as_max_steps
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
@@ -113,7 +113,7 @@ def return_map(
         return ReturnMap(reason, starts, *returns, places, sides, error, *labels)  # type: ignore[arg-type]
 
     # Derivatives need the implicit method's steps.
-    moves = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((task, ends)))
+    moves = has_tracer((task, ends))
     scanner = Scanner(frozen(task), np.asarray(frozen(ends)), max_steps, is_stiff=moves)
     runs = scanner(shares, stop_at_failure=throw)
     arrived = runs.status == Status.ARRIVED
@@ -163,7 +163,7 @@ def _as_segment(segment: Any, plane: Plane, names: tuple[str, ...]) -> Any:
     if not hasattr(segment, "__len__") or isinstance(segment, Mapping) or len(segment) != 2:
         raise ValueError("segment must be a pair of states: its two ends.")
     states = [as_state(end, names, "Each end of segment") for end in segment]
-    is_plain = not any(isinstance(x, jax.core.Tracer) for x in (*states, plane.value))
+    is_plain = not has_tracer((*states, plane.value))
     library: Any = np if is_plain else jnp
     ends = library.stack(states)
     if (given := known(ends)) is not None and (level := known(plane.value)) is not None:

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +12,7 @@ from smst_jax.collocation.options import DEFAULT_TOL
 from smst_jax.core import display
 from smst_jax.core.failure import Named, Reason, Result
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, check_flags, index_of
-from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.pytree import frozen, has_tracer, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.box import Box, Terrain, scattered
 from smst_jax.manifolds.geometry.mosaic import Mosaic, survey
@@ -164,7 +163,7 @@ def _curves(model: Model, terrain: Terrain, resolution: int, tol: Array) -> tupl
         for strand in slices.strands
         for u, signature in _arcs(strand)
     ]
-    is_varied = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
+    is_varied = has_tracer(model)
 
     def marked(mark: Mark, locate: Any) -> Any:
         u = np.concatenate([np.zeros((0, size)), *(s.u[s.marks == mark] for s in slices.strands)])

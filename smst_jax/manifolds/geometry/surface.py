@@ -20,7 +20,7 @@ from smst_jax.core.inputs import (
     known,
     require_float64,
 )
-from smst_jax.core.pytree import frozen, is_traced, pytree, select, static
+from smst_jax.core.pytree import frozen, has_tracer, is_traced, pytree, select, static
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.route import find_route
 from smst_jax.manifolds.slow import SlowManifold, follow_sheet
@@ -169,7 +169,7 @@ def _in_chunks(function: Callable[..., Any], shared: Any, *batched: Array) -> An
 
 def _library(arrays: Sequence[Array]) -> Any:
     """Numpy where no derivative is at stake, because each new shape costs JAX a compilation."""
-    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    return jnp if has_tracer(arrays) else np
 
 
 @jax.jit
