@@ -27,6 +27,7 @@ def require_float64() -> None:
 def as_floats(value: ArrayLike, what: str) -> Array:
     """A real, finite float64 array. `what` names the value in an error."""
     require_float64()
+    refuse_masked(value, what)
     library: Any = np
     if has_tracer(value):
         library = jnp
@@ -41,6 +42,15 @@ def as_floats(value: ArrayLike, what: str) -> Array:
     if values is not None and not np.isfinite(values).all():
         raise ValueError(f"{what} holds NaN or infinity. Give finite numbers.")
     return array
+
+
+def refuse_masked(value: Any, what: str) -> None:
+    """Converting a masked array drops its mask, and leaves whatever the mask hid as data."""
+    if any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves(value)):
+        raise ValueError(
+            f"{what} has masked entries, which would be read as numbers. Leave them out with "
+            ".compressed(), or give them values with .filled(value)."
+        )
 
 
 def as_scalar(value: ArrayLike, what: str) -> Array:
