@@ -21,8 +21,11 @@ class Outcome:
     error: float = np.nan
     ambiguity: float = 0.0
     #: The largest error of a scaled derivative, divided by that derivative if it is above 1.
-    gradient_error: float = np.nan
+    #: None in a family that takes no derivative.
+    gradient_error: float | None = np.nan
     intervals: int = 0
+    #: What to print beside a wrong answer.
+    note: str = ""
 
     @property
     def is_solved(self):
@@ -35,7 +38,7 @@ class Outcome:
 
     @property
     def gradient_share(self):
-        return self.gradient_error / (GRADIENT_SLACK * (self.tol + self.ambiguity))
+        return (self.gradient_error or 0.0) / (GRADIENT_SLACK * (self.tol + self.ambiguity))
 
     @property
     def is_wrong(self):

@@ -1,4 +1,6 @@
-"""The problems by number. Each number is its own seed."""
+"""The problems by suite and number. Each number is its own seed."""
+
+import importlib
 
 import numpy as np
 
@@ -6,7 +8,7 @@ from stress.cycles import Cycle
 from stress.manifolds import Manifold
 
 COUNT = 1000
-#: By name: the kind, its size or type, and the last digits of its problems' numbers.
+#: The main suite's families: the kind, its size or type, and the last digits of their numbers.
 FAMILIES = {
     "manifold-1-1": (Manifold, (1, 1), (0, 1)),
     "manifold-2-1": (Manifold, (2, 1), (2, 3)),
@@ -15,12 +17,23 @@ FAMILIES = {
     "slow-cycle": (Cycle, False, (8,)),
     "fast-cycle": (Cycle, True, (9,)),
 }
+SUITE_COUNT = 200
+#: Families that are numbered and judged on their own, each with the module that has its `draw`.
+SUITES = {
+    "zero-cycle": "stress.zero_cycles",
+    "integrate": "stress.runs",
+    "critical-manifold": "stress.critical",
+    "fit": "stress.fits",
+}
 
 
 def family_of(number):
     return next(name for name, (_, _, digits) in FAMILIES.items() if number % 10 in digits)
 
 
-def problem(number):
+def problem(number, suite=None):
+    rng = np.random.default_rng(number)
+    if suite in SUITES:
+        return importlib.import_module(SUITES[suite]).draw(rng)
     kind, variant, _ = FAMILIES[family_of(number)]
-    return kind.draw(np.random.default_rng(number), variant)
+    return kind.draw(rng, variant)
