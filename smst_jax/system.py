@@ -121,7 +121,6 @@ class _WholeField:
         rates = trace(
             lambda t: call_user(self.field, "field(t, z, p)", t, z, params),
             np.zeros(()),
-            source=self,
         )
         if rates.uses_input(0):
             raise ValueError(
@@ -215,7 +214,7 @@ class Model:
         _require_eps(params)
         parameters = Parameters.of({**params, "eps": as_positive(params["eps"], 'params["eps"]')})
         state = np.zeros(len(system.names))
-        rates = trace(lambda z, p: system.field(z, p.unpack()), state, parameters, source=system)
+        rates = trace(lambda z, p: system.field(z, p.unpack()), state, parameters)
         return cls(rates, parameters, system.names, len(system.fast_names))
 
     def field(self, z: Array) -> Array:

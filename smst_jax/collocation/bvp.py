@@ -96,7 +96,6 @@ def trace_both(
     rates = trace(
         lambda t, z, p: call_user(field, "field(t, z, params)", t, z, p.unpack()),
         *(np.zeros(()), state, parameters),
-        source=field,
     )
     if rates.size != size:
         raise ValueError(
@@ -106,7 +105,6 @@ def trace_both(
     conditions = trace(
         lambda a, b, p: call_user(boundary, "boundary(za, zb, params)", a, b, p.unpack()),
         *(state, state, parameters),
-        source=boundary,
     )
     if conditions.size != size + count:
         raise ValueError(

@@ -126,25 +126,21 @@ class Reason:
             self.report()
 
     def report(self) -> None:
-        """Hand a traced failure to whoever is `watching`, unless it belongs to an inner `jit`,
-        `vmap` or loop, which it must not leave."""
-        if (watcher := _WATCHER.get()) is None:
-            return
-        reason, (witness, seen) = frozen(self), watcher
-        tracers = [leaf for leaf in jax.tree.leaves(reason) if isinstance(leaf, jax.core.Tracer)]
-        is_single = all(group.happened.ndim == 1 for group in reason.groups)
-        if is_single and all(leaf._trace is witness._trace for leaf in tracers):
-            seen.append(reason)
+        """Hand a traced failure to whoever is `watching`."""
+        seen = _WATCHER.get()
+        if seen is not None and all(group.happened.ndim == 1 for group in self.groups):
+            seen.append(frozen(self))
 
 
-_WATCHER: ContextVar[tuple[Any, list[Reason]] | None] = ContextVar("watcher", default=None)
+_WATCHER: ContextVar[list[Reason] | None] = ContextVar("watcher", default=None)
 
 
 @contextlib.contextmanager
-def watching(witness: Array) -> Iterator[list[Reason]]:
-    """Collect the failures that would raise with concrete values, in the trace of `witness`."""
+def watching() -> Iterator[list[Reason]]:
+    """Collect the traced failures that would raise with concrete values. Some may belong to an
+    inner `jit`, `vmap` or loop, which they must not leave."""
     seen: list[Reason] = []
-    token = _WATCHER.set((witness, seen))
+    token = _WATCHER.set(seen)
     try:
         yield seen
     finally:

@@ -42,6 +42,18 @@ def _zero() -> jax.Array:
     return jnp.zeros(())
 
 
+def is_usable_beside(tree: Any, witness: jax.Array) -> bool:
+    """Whether no value has escaped from a `jit`, `vmap` or loop inside the trace of `witness`."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    if any(type(leaf) is not type(witness) for leaf in tracers):
+        return False
+    try:
+        jax.lax.optimization_barrier(tracers)
+    except jax.errors.UnexpectedTracerError:
+        return False
+    return True
+
+
 def frozen(tree: T) -> T:
     """The same values without their derivatives. Concrete values cost no JAX operation."""
     return jax.tree.map(

@@ -6,18 +6,16 @@ an array that it closes over is neither stale nor a cause to compile again.
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from smst_jax.core.failure import Reason, SolveError, watching
 from smst_jax.core.inputs import Array, require_float64
+from smst_jax.core.jaxprs import Program
 from smst_jax.core.mappings import make_room
-from smst_jax.core.pytree import has_tracer, is_staged, pytree, static
-from smst_jax.core.tracing import Program
+from smst_jax.core.pytree import has_tracer, is_staged, is_usable_beside, pytree, static
 
 #: What a function raises, with concrete values, where its compiled form gives NaN.
 FAILURES = (SolveError, ValueError, ArithmeticError)
@@ -32,32 +30,32 @@ class Staged:
     structure: Any = static()
 
     def __call__(self, *args: Any) -> tuple[Any, Reason]:
-        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.captured))
-        return self.structure.unflatten(run(*jax.tree.leaves(args)))
+        return self.structure.unflatten(self.program(*self.captured, *jax.tree.leaves(args)))
 
     @property
     def shapes(self) -> Any:
         """The function's result, with a shape and a dtype in place of each array."""
-        return self.structure.unflatten(var.aval for var in self.program.jaxpr.outvars)[0]
+        return self.structure.unflatten(self.program.outputs)[0]
 
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that the function makes."""
-        return max(_sizes(self.program.jaxpr, set()), default=1)
+        return self.program.largest_array
 
 
-def stage(function: Callable[..., Any], *examples: Any, source: Any) -> Staged:
-    """Trace `function` for arguments like `examples`. `source` is as in `tracing.trace`."""
+def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+    """Trace `function` for arguments like `examples`."""
     make_room()
 
     def watched(*args: Any) -> tuple[Any, Reason]:
-        with watching(jax.tree.leaves(args)[0]) as seen:
+        with watching() as seen:
             result = function(*args)
-        return result, functools.reduce(operator.add, seen or [Reason.of([(False, "")])])
+        witness = jax.tree.leaves(args)[0]
+        own = [reason for reason in seen if is_usable_beside(reason, witness)]
+        return result, functools.reduce(operator.add, own or [Reason.of([(False, "")])])
 
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
-    closed, result = jax.make_jaxpr(watched, return_shape=True)(*shapes)
-    return Staged(tuple(closed.consts), Program(closed.jaxpr, source), jax.tree.structure(result))
+    program, captured, structure = Program.of(watched, *examples)
+    return Staged(captured, program, structure)
 
 
 def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,12 +79,3 @@ def check_loop(call: str, function: Any, params: Any) -> None:
             f"{call} is a Python loop, and cannot run under jit, vmap or grad. It compiles its "
             "function by itself: call it outside."
         )
-
-
-def _sizes(jaxpr: Jaxpr, seen: set[Jaxpr]) -> Iterator[int]:
-    seen.add(jaxpr)
-    for equation in jaxpr.eqns:
-        yield from (int(np.prod(getattr(var.aval, "shape", ()))) for var in equation.outvars)
-        for inner in jaxprs_in_params(equation.params):
-            if inner not in seen:
-                yield from _sizes(inner, seen)

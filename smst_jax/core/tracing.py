@@ -2,41 +2,23 @@
 
 The function is traced afresh on every public call, and compiled programs are looked up by what it
 computes, not by its identity. So a lambda that is made again does not recompile, a global that has
-changed in a notebook is never stale, and derivatives reach the values that a function closes over.
+changed in a notebook is read again, and derivatives reach the values that a function closes over.
 """
 
 import functools
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from smst_jax.core.inputs import Array, check_function, require_float64
+from smst_jax.core.jaxprs import Program
 from smst_jax.core.mappings import make_room
 from smst_jax.core.mistakes import explaining
 from smst_jax.core.pytree import pytree, static
 
 T = TypeVar("T")
-
-
-class Program:
-    """A jaxpr that equals every other jaxpr which computes the same thing."""
-
-    def __init__(self, jaxpr: Jaxpr, source: Callable[..., Any]) -> None:
-        self.jaxpr = jaxpr
-        self.source = source  # Keeps the id in the key from being reused.
-        self._key = _fingerprint(jaxpr, id(source))
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
 
 
 @pytree
@@ -48,12 +30,10 @@ class Traced:
 
     @property
     def size(self) -> int:
-        return self.program.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+        return self.program.outputs[0].size
 
     def uses_input(self, position: int) -> bool:
-        jaxpr = self.program.jaxpr
-        read = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-        return any(atom is jaxpr.invars[position] for atom in read)
+        return self.program.uses_input(len(self.captured) + position)
 
     def __call__(self, *args: Any) -> Array:
         return _evaluate(self.program, self.captured, jax.tree.leaves(args))
@@ -87,22 +67,21 @@ def with_functions_of(tree: T, donor: Any) -> T:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(program: Program, captured: tuple[Array, ...], args: list[Array]) -> Array:
-    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, captured))(*args)[0]
+    return program(*captured, *args)[0]
 
 
-def trace(function: Callable[..., Array], *examples: Any, source: Any) -> Traced:
-    """Trace `function` for arguments shaped like `examples`.
-
-    `source` is the user's own object behind it. Its identity stands in for any part of the program
-    that cannot be compared, such as a custom derivative rule.
-    """
+def trace(function: Callable[..., Array], *examples: Any) -> Traced:
+    """Trace `function` for arguments shaped like `examples`."""
     require_float64()
     make_room()
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
-    # A new wrapper, because JAX would reuse its last trace of the same function object.
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
-    _check_indices(closed.jaxpr)
-    return Traced(tuple(closed.consts), Program(closed.jaxpr, source))
+    program, captured, _ = Program.of(function, *examples)
+    if found := program.bad_index(*captured, *jax.tree.leaves(examples)):
+        raise IndexError(
+            f"The function reads index {found[0]} of an array of length {found[1]}. "
+            "Check its indices against the number of variables. To clamp an index on purpose, "
+            'write x.at[i].get(mode="clip").'
+        )
+    return Traced(captured, program)
 
 
 def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
@@ -118,90 +97,3 @@ def call_user(function: Callable[..., Any], what: str, *args: Any) -> Array:
         )
     vectors = [jnp.asarray(part, dtype=float).reshape(-1) for part in parts]
     return jnp.concatenate(vectors) if vectors else jnp.zeros(0)
-
-
-def _check_indices(jaxpr: Jaxpr) -> None:
-    """JAX clamps an index that is out of range, which would silently change the model."""
-    # Such an index is traced as a choice between itself and its wrapped form.
-    indices = {
-        equation.outvars[0]: equation.invars[1].val
-        for equation in jaxpr.eqns
-        if equation.primitive.name == "select_n" and isinstance(equation.invars[1], Literal)
-    }
-    for equation in jaxpr.eqns:
-        if equation.primitive.name != "dynamic_slice":
-            continue
-        array: Any = equation.invars[0]
-        for start, length in zip(equation.invars[1:], array.aval.shape, strict=False):
-            index = start.val if isinstance(start, Literal) else indices.get(start, 0)
-            if not -length <= index < length:
-                raise IndexError(
-                    f"The function reads index {int(index)} of an array of length {length}. "
-                    "Check its indices against the number of variables."
-                )
-
-
-class _Key:
-    """A fingerprint that is hashed once. That of a whole solver has thousands of equations."""
-
-    def __init__(self, parts: Hashable) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self._parts == other._parts
-
-
-#: The fingerprints of jitted functions' programs.
-_KEPT: weakref.WeakKeyDictionary[Jaxpr, _Key] = weakref.WeakKeyDictionary()
-
-
-def _fingerprint(item: Any, source: int | None) -> Hashable:
-    if isinstance(item, ClosedJaxpr):
-        return _fingerprint(item.jaxpr, source), _fingerprint(item.consts, source)
-    if isinstance(item, Jaxpr) and source is None:
-        if item not in _KEPT:
-            _KEPT[item] = _Key(_fingerprint_jaxpr(item, None))
-        return _KEPT[item]
-    if isinstance(item, Jaxpr):
-        return _fingerprint_jaxpr(item, source)
-    if isinstance(item, tuple | list):
-        return tuple(_fingerprint(part, source) for part in item)
-    if isinstance(item, jax.core.Tracer):
-        return object()
-    if isinstance(item, np.ndarray | jax.Array):
-        if jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
-            item = jax.random.key_data(item)
-        return item.dtype, item.shape, np.asarray(item).tobytes()
-    if callable(item) or hasattr(item, "call_wrapped") or not isinstance(item, Hashable):
-        return id(item) if source is None else source
-    return item
-
-
-def _fingerprint_jaxpr(jaxpr: Jaxpr, source: int | None) -> Hashable:
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    variables = [*inputs, *(var for equation in jaxpr.eqns for var in equation.outvars)]
-    numbering = {var: number for number, var in enumerate(variables)}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return numbering[atom]
-
-    def settings(equation: Any) -> Hashable:
-        # JAX keeps its traces of jitted functions, so what is opaque in them has a lasting id.
-        is_kept = equation.primitive.name == "jit"
-        return _fingerprint(list(equation.params.items()), None if is_kept else source)
-
-    equations = tuple(
-        (
-            eqn.primitive,
-            tuple(map(name, eqn.invars)),
-            settings(eqn),
-        )
-        for eqn in jaxpr.eqns
-    )
-    signature = len(jaxpr.constvars), tuple(var.aval for var in inputs)
-    return signature, equations, tuple(map(name, jaxpr.outvars))

@@ -50,9 +50,7 @@ class Descent:
         u = space.first
         examples = u, u, np.zeros(()), jax.eval_shape(self._begin, u)
         try:
-            self._staged = stage(
-                functools.partial(self._update, refuse), *examples, source=optimizer
-            )
+            self._staged = stage(functools.partial(self._update, refuse), *examples)
         except _WantsValues:
             return
 

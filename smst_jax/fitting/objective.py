@@ -152,7 +152,7 @@ class Objective:
             return residuals, _arrays(state)
 
         examples = self.space.first, self.space.parameters, _arrays(self.state)
-        return stage(function, *examples, source=self._function)
+        return stage(function, *examples)
 
     def _compiled(self, requests: Sequence[Request], method: str, batch: int) -> list[Point]:
         rows = [(self.space.outward(u), _arrays(state)) for u, state in requests]

@@ -88,13 +88,10 @@ def smst_trajectory(
     state, times = np.zeros(size), sketch.t[np.array([0, -1])]
     refusal = _refusal(*frozen((model, at_left, at_right, ends, times, sketch.values)))
     refusal.raise_if_known(throw)
-    rates = trace(
-        lambda t, z, p: model.rates(z, p), np.zeros(()), state, model.params, source=system
-    )
+    rates = trace(lambda t, z, p: model.rates(z, p), np.zeros(()), state, model.params)
     conditions = trace(
         lambda a, b, p: jnp.concatenate([at_left(a, p), at_right(b, p)]),
         *(state, state, model.params),
-        source=(left, right),
     )
     problem = TwoPoint(rates, conditions, model.params, times, (), model.names, bool(free_time))
     # A smooth guess's own mesh has no room for the layers.
@@ -113,7 +110,6 @@ def _equations(manifold: Manifold, what: str, model: Model, end: Array) -> Trace
         return trace(
             lambda z, p: call_user(function, f"{what}(z, params)", z, p.unpack()),
             *(end, model.params),
-            source=manifold,
         )
     names = as_names(manifold, what)
     columns = np.array([index_of(name, model.names) for name in names], dtype=int)
@@ -121,7 +117,7 @@ def _equations(manifold: Manifold, what: str, model: Model, end: Array) -> Trace
         values = jnp.array([as_scalar(manifold[name], f"{what}[{name!r}]") for name in names])
     else:
         values = end[columns]
-    return trace(lambda z, p: z[columns] - values, end, model.params, source=model)
+    return trace(lambda z, p: z[columns] - values, end, model.params)
 
 
 @jax.jit

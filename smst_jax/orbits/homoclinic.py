@@ -194,9 +194,7 @@ def reversed_model(model: Model) -> Model:
     def backward(z: Array, params: Any) -> Array:
         return -model.rates(z, params)
 
-    rates = trace(
-        backward, np.zeros(len(model.names)), model.params, source=model.rates.program.source
-    )
+    rates = trace(backward, np.zeros(len(model.names)), model.params)
     return dataclasses.replace(model, rates=rates)
 
 

@@ -35,7 +35,7 @@ class Compiled:
             return jax.tree.map(lambda leaf: _as_numbers(leaf, jnp), result)
 
         example = {name: values[0] for name, values in points.take(np.zeros(1, int)).items()}
-        self._staged = stage(at_point, example, points.fixed, source=function)
+        self._staged = stage(at_point, example, points.fixed)
         self._points, self._explain = points, explain
         leaves, self.structure = jax.tree.flatten(self._staged.shapes)
         self.forms = [(leaf.shape, leaf.dtype) for leaf in leaves]

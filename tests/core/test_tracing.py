@@ -10,7 +10,7 @@ X = np.ones(1)
 
 
 def traced(function):
-    return trace(function, X, source=function)
+    return trace(function, X)
 
 
 def test_functions_that_compute_the_same_share_a_program():
