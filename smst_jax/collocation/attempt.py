@@ -25,9 +25,11 @@ ULP = float(np.finfo(float).eps)
 _SAFETY = 2.0
 #: An orbit's guess is close or useless, and there is a cheaper remedy than more steps.
 _ORBIT_STEPS = 16
-#: On an orbit, a variable below this share of its last scale is zero, as in an invariant plane.
-#: Measured by its own size, its noise would steer the mesh.
-_ZERO = 1e-13
+#: A variable that Newton's method takes below this share of its scale may be going to zero, as in
+#: an invariant plane. On an orbit it counts so sooner, before what is left of it steers the mesh.
+_FALL, _ORBIT_FALL = 1e-8, 0.2
+#: The linear solver leaves at most this share of a correction in a variable that should get none.
+_LEAK = 1e-10
 
 
 @pytree
@@ -51,6 +53,8 @@ class _Notes(NamedTuple):
     """What a factorisation shows about the problem."""
 
     scale: Array
+    #: The variables' own scales. They are smaller for those that may be going to zero.
+    own_scale: Array
     responses: Array
     boundary_sizes: Array
     boundary_rounding: Array
@@ -58,6 +62,7 @@ class _Notes(NamedTuple):
     fastest_rates: Array
     trough_rates: Array
     finite: Array
+    lacks_jacobian: Array
     is_blank: Array
     directions: Directions | None
 
@@ -74,6 +79,8 @@ class Attempt:
     newton_steps: Array
     #: Newton's method found no finite correction: the Jacobian is singular or not finite.
     no_step: Array
+    #: The field is finite everywhere, but its Jacobian is not.
+    lacks_jacobian: Array
     error: Array
     #: The part of `error` that is rounding, which no mesh removes.
     noise: Array
@@ -126,8 +133,6 @@ def attempt(
         widths += growth
         stages, free = layout.unpack(root.value, size)
         values = dense_values(layout, widths, stages)
-        if time_rounding is not None:
-            values *= ~(jnp.abs(stages).max(axis=(0, 1)) < _ZERO * root.notes.scale[:size])
         # A step of continuation that has failed is only shortened, and needs no diagnosis.
         is_wanted &= border is None or root.converged | (max_steps == 0)
         following = layout.pack(jnp.where(is_cap, stages, values), free)
@@ -147,7 +152,9 @@ def attempt(
     values, (stages, free) = both[0], layout.unpack(roots.value[0], size)
     better, better_free = layout.unpack(roots.value[1], size)
     # A cap keeps the working scheme's nodes in the reference too.
-    differences = (better - jnp.where(is_cap, stages, values)) / notes.scale[:size]
+    differences = better - jnp.where(is_cap, stages, values)
+    is_zero, scale = _final_scales(notes, better[layout.core], differences[layout.core])
+    differences /= scale
     across = differences[:, -1:] - differences[:, :1]
     trend = differences[:, :1] + scheme.lobatto_nodes(layout.slots)[:, None] * across
     # The relative error of an exponential. It decides when a variable comes out of its trough.
@@ -163,17 +170,18 @@ def attempt(
         shifts = jnp.pad(jnp.cumsum(growths, axis=1), ((0, 0), (1, 0)))
         mesh += shifts[0]
         lateness = jnp.maximum(jnp.abs(shifts[1]) - time_rounding, 0.0)
-        speeds = (jnp.ptp(values, axis=1) / notes.scale[:size]).max(axis=1) / jnp.diff(mesh)
+        speeds = (jnp.ptp(values, axis=1) / scale).max(axis=1) / jnp.diff(mesh)
         everything = jnp.append(everything, jnp.maximum(lateness[:-1], lateness[1:]) * speeds)
     error = jnp.maximum(_SAFETY * jnp.abs(everything).max(), noise)
     return Attempt(
-        unknowns=roots.value[0],
-        curve=Curve(mesh, values),
+        unknowns=layout.pack(jnp.where(is_zero, 0.0, stages), free),
+        curve=Curve(mesh, jnp.where(is_zero, 0.0, values)),
         free=free,
-        scale=notes.scale,
+        scale=jnp.append(scale, notes.scale[size:]),
         converged=roots.converged[0],
         newton_steps=roots.steps[0],
         no_step=(jnp.isinf(roots.remainder) & (roots.steps > 0)).any(),
+        lacks_jacobian=roots.notes.lacks_jacobian.any(),
         error=jnp.where(roots.converged.all() & jnp.isfinite(error), error, jnp.inf),
         noise=noise,
         amplification=roots.notes.responses.max(axis=1),
@@ -185,6 +193,20 @@ def attempt(
         fastest_rates=notes.fastest_rates,
         directions=notes.directions,
     )
+
+
+def _final_scales(notes: _Notes, better: Array, differences: Array) -> tuple[Array, Array]:
+    """Which variables are zero, and the scales by which errors count.
+
+    One that has kept an earlier scale is zero if the reference leaves only other noise of it.
+    If not, it is merely small, and is measured by its own size.
+    """
+    kept = notes.scale[: len(notes.own_scale)]
+    size, change = (jnp.abs(values).max(axis=(0, 1)) for values in (better, differences))
+    own, has_fallen = jnp.maximum(notes.own_scale, size), notes.own_scale < kept
+    is_noise = size <= jnp.maximum(ULP, _LEAK * (change / kept).max()) * kept
+    is_zero = has_fallen & is_noise & (10 * change >= size)
+    return is_zero, jnp.where(has_fallen & ~is_zero, own, kept)
 
 
 def _newton(
@@ -223,11 +245,11 @@ def _linearise(
 ) -> Linearisation:
     layout, size = equations.layout, equations.dimension
     blocks = equations.blocks(unknowns)
-    scale = scales(equations, blocks, previous.scale)
-    if slides:
-        has_vanished = ~previous.is_blank & (scale < _ZERO * previous.scale)
-        scale = jnp.where(has_vanished, previous.scale, scale)
-    extension = steering.extension(equations, blocks, scale, slides, border)
+    fall = ~previous.is_blank * (_ORBIT_FALL if slides else _FALL)
+    scale, own_scale = scales(equations, blocks, previous.scale, fall)
+    extension = steering.extension(
+        equations, blocks, scale, own_scale < scale[:size], slides, border
+    )
     factors = factorise(equations, blocks, scale, extension)
     shares: Any = np.ones((1, 1, 1))
     trough_rates = jnp.zeros(layout.total)
@@ -243,6 +265,7 @@ def _linearise(
     rates = own_rates(blocks.rates_by_state)
     notes = _Notes(
         scale=scale,
+        own_scale=own_scale,
         responses=factors.responses(),
         boundary_sizes=factors.boundary_sizes,
         boundary_rounding=jnp.abs(terms).sum(axis=(1, 2, 3)),
@@ -250,6 +273,7 @@ def _linearise(
         fastest_rates=rates.max(axis=(1, 2)),
         trough_rates=trough_rates,
         finite=jnp.isfinite(blocks.rates + rates).all(axis=(1, 2)),
+        lacks_jacobian=jnp.isfinite(blocks.rates).all() & ~jnp.isfinite(rates).all(),
         is_blank=jnp.zeros((), bool),
         directions=None if border is None else _directions(factors, len(weights)),
     )
@@ -275,8 +299,8 @@ def _first_notes(equations: Equations, border: Border | None, start: Array) -> _
     vector, columns = jnp.zeros(len(start) + slides * total), count + slides + 1
     ends = jnp.zeros((columns + equations.dimension + slides + 1, columns))
     return _Notes(
-        *(jnp.ones(count), ones, ones, ones, probed),
+        *(jnp.ones(count), jnp.ones(equations.dimension), ones, ones, ones, probed),
         *(jnp.zeros(total), jnp.zeros(total)),
-        *(jnp.ones(total, bool), jnp.ones((), bool)),
+        *(jnp.ones(total, bool), jnp.zeros((), bool), jnp.ones((), bool)),
         None if border is None else Directions(vector, vector, ends),
     )

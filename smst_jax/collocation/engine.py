@@ -18,6 +18,7 @@ from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.mistakes import NO_JACOBIAN
 from smst_jax.core.pytree import frozen, is_traced, pytree, select, static, zeros_like_result
 
 _MAX_ROUNDS = 12
@@ -53,6 +54,7 @@ class Solution:
         worst = jnp.argmax(badness * layout.importance)
         missed = ~_is_accurate(last, self.tol)
         checks = [
+            (missed & last.lacks_jacobian, NO_JACOBIAN.format(place="just after t = {t:.6g}")),
             (missed & ~last.finite.all(), _NOT_FINITE),
             (_is_singular(last), _SINGULAR),
             (~last.converged, _DIVERGED),

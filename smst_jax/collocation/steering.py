@@ -28,6 +28,8 @@ from smst_jax.core.pytree import pytree, static
 
 STIFFNESS = 0.01
 _RIPPLE = 0.02
+#: Units count squared, so a drifting variable has a thousandth of the others' weight.
+_DRIFT = 30.0
 
 
 @pytree
@@ -55,8 +57,20 @@ def orbit_units(points: Any, scale: Any) -> Any:
     return scale * library.maximum(extents, _RIPPLE * extents.max() + 1e-14)
 
 
+def drift_units(values: Array) -> Array:
+    """For the guess of a closed orbit: units in which a variable that drifts and does not come back
+    hardly counts, and 0 for the others. The orbit may lie far off in such a variable."""
+    gap = jnp.abs(values[-1, -1] - values[0, 0])
+    return jnp.where(2 * gap > jnp.ptp(values, axis=(0, 1)), _DRIFT * gap, 0.0)
+
+
 def extension(
-    equations: Equations, blocks: Blocks, scale: Array, slides: bool, border: Border | None
+    equations: Equations,
+    blocks: Blocks,
+    scale: Array,
+    is_vanishing: Array,
+    slides: bool,
+    border: Border | None,
 ) -> Extension | None:
     """The extras at a mesh point are the change of the log width before it, then the sum."""
     if not slides and border is None:
@@ -74,6 +88,9 @@ def extension(
     if slides:
         changes = blocks.stages - blocks.stages[:, :1]
         units = orbit_units(blocks.stages[:, 0], scale[:size])
+        units = jnp.where(is_vanishing, _DRIFT * scale[:size], units)
+        if equations.problem.has_pace:
+            units = jnp.maximum(units, drift_units(blocks.stages))
         pull = (equations.slopes[..., None] * changes).sum(axis=1) * scale[:size] / units**2
         ratio = (equations.widths / jnp.roll(equations.widths, 1))[:, None]
         gauge = row(each, left_stretch=STIFFNESS * ratio, left=pull, stretch=-STIFFNESS)

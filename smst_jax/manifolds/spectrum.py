@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.dense import inverse_and_determinant
+from smst_jax.collocation.linear import is_parallel
 from smst_jax.core.inputs import Array
 
 #: The iteration takes about log2 |λ / Re λ| steps, so this many mean Re λ = 0 to 1e-12.
 _MAX_ITERATIONS = 45
+#: With n = 512, a condition number of 1e6 adds 3% to a spectral radius.
+_SQUARINGS = 10
 
 
 class Spectrum(NamedTuple):
@@ -63,6 +66,27 @@ def time_scales(found: Spectrum) -> tuple[Array, Array, Array]:
     # A complex pair can cancel in one of the two traces, but not in both.
     slowest, unstable = jnp.sqrt(jnp.maximum(second, jnp.sqrt(fourth)))
     return slowest, unstable, jnp.trace(parts[1]) / unstable
+
+
+def unstable_radius(matrix: Array, shift: float) -> Array:
+    """The largest modulus of an eigenvalue whose real part is above `shift`, or 0.
+
+    A GPU has no eigenvalue routine that stays on the device. There it is Gelfand's formula,
+    `‖Mⁿ‖^(1/n)`, for the matrix M projected onto those eigenvalues: a close upper bound.
+    """
+    if not is_parallel():
+        modes = jnp.linalg.eigvals(matrix)
+        return jnp.where(modes.real > shift, jnp.abs(modes), 0.0).max()
+    found = spectrum(matrix - shift * np.eye(len(matrix)))
+
+    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, radius = state
+        norm = jnp.abs(power).sum(axis=1).max()
+        return _product(power / norm, power / norm), radius * norm ** (0.5**k)
+
+    part = _product(found.projector, _product(matrix, found.projector))
+    radius = jax.lax.fori_loop(0, _SQUARINGS, square, (part, jnp.ones(())))[1]
+    return jnp.where((found.unstable != 0) & jnp.isfinite(radius), radius, 0.0)
 
 
 def leading_rows(projectors: Array, scale: Array) -> Array:

@@ -12,7 +12,7 @@ from smst_jax.collocation.dense import inverse
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Problem
-from smst_jax.collocation.steering import orbit_units
+from smst_jax.collocation.steering import drift_units, orbit_units
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, SolveError, spoil
@@ -174,8 +174,9 @@ def pose(setting: Setting, guess: Guess) -> _Cycle:
         # A variable that only ripples must not tilt the plane: the orbit may lie far off in it.
         magnitude = jnp.abs(values).max(axis=(0, 1))
         size = orbit_units(guess.curve.points, magnitude + 1e-300) + 1e-6 * magnitude
+        size = jnp.where(magnitude > 0, jnp.maximum(size, drift_units(values)), jnp.inf)
         anchor = values[0, 0]
-        normal = (values[0, 1] - anchor) / jnp.where(size > 1e-20 * size.max(), size, jnp.inf) ** 2
+        normal = (values[0, 1] - anchor) / size / size
     else:
         anchor, normal = departure.state, departure.axis
     return _Cycle(

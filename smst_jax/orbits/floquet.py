@@ -19,7 +19,7 @@ from numpy.polynomial import legendre
 
 from smst_jax.collocation import magnus, scheme
 from smst_jax.collocation.curve import Curve
-from smst_jax.collocation.scaling import own_rates
+from smst_jax.collocation.scaling import fill_scales, own_rates
 from smst_jax.core.failure import SolveError, spoil
 from smst_jax.core.inputs import Array, known
 from smst_jax.core.pytree import frozen, has_tracer, is_staged
@@ -102,10 +102,7 @@ def multipliers(
     steps = _steps(*frozen((model, curve)), fineness, implicit)
     failed = ~(steps[-1] <= (MAX_STEPS if chunks is None else chunks * _CHUNK))
     count: Any = chunks or jnp.where(failed, 1, jnp.ceil(steps[-1] / _CHUNK)).astype(int)
-    scale = frozen(
-        jnp.ptp(curve.values, axis=(0, 1)) + 1e-6 * jnp.abs(curve.values).max(axis=(0, 1))
-    )
-    scale = jnp.where(scale > 1e-20 * scale.max(), scale, 1.0)
+    scale = _scale(*frozen((model, curve)))
     groups = functools.partial(_groups, model, curve, scale, steps, implicit)
     room = chunks or max(1, _KEPT * _GROUP // (_CHUNK * size**2))
 
@@ -126,6 +123,14 @@ def multipliers(
     # Each turn round the orbit separates two multipliers by the ratio of their moduli.
     frame, product, _ = jax.lax.fori_loop(0, min(size - 1, 3), turn, state)
     return spoil(_log_eigenvalues(frame.T @ product.frame, product), failed)
+
+
+def _scale(model: Model, curve: Curve) -> Array:
+    values = curve.values
+    jacobians = jax.vmap(model.field_and_jacobian)(values[:, 0])[1]
+    rates = own_rates(jacobians) + 1 / curve.mesh[-1]
+    own = jnp.ptp(values, axis=(0, 1)) + 1e-6 * jnp.abs(values).max(axis=(0, 1))
+    return fill_scales(own, (jnp.abs(jacobians) / rates[..., None]).max(axis=0))
 
 
 @jax.jit

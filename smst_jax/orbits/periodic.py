@@ -13,6 +13,7 @@ from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.orbits.cycles import PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import recurrence
 from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
+from smst_jax.orbits.search.poincare import with_zeros
 from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
@@ -53,7 +54,7 @@ def periodic_orbit(
         if is_staged(model, sketch):
             return solve_cycle(Setting(model), sketch, options, throw=throw)
         path = _as_path(frozen(sketch))
-        if (period := recurrence.one_period(path)) is not None:
+        if (period := recurrence.one_period(frozen(model), path)) is not None:
             return _once_round(model, period.sketch(options), options, throw)
         start = path.values[-1, -1]
     else:
@@ -85,17 +86,21 @@ def _once_round(model: Model, sketch: Sketch, options: Options, throw: bool) -> 
 
 
 def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
-    """A sketch of the cycle that attracts `start`. Where the simulation converges slowly, or comes
-    close to an unstable orbit, only a solve and its multipliers can tell."""
+    """A sketch of the cycle that attracts `start`. Where the simulation's own Poincaré map cannot
+    tell, as on a canard, a solve and its multipliers do."""
     trials = 0
     for loop in recurrence.simulate(model, start):
-        sketch = loop.path.sketch(options)
-        if loop.has_closed:
+        sketch = with_zeros(model, loop.path).sketch(options)
+        if loop.is_attractor:
             return sketch
-        if (trials := trials + 1) <= _MAX_TRIALS:
-            orbit = solve_cycle(Setting(model), sketch, options, throw=False)
-            if orbit.success and np.asarray(orbit.log_multipliers)[0].real < 0:
-                return Sketch.of_result(orbit)
+        if (trials := trials + 1) > _MAX_TRIALS:
+            continue
+        orbit = solve_cycle(Setting(model), sketch, options, throw=False)
+        if not orbit.success and loop.has_closed:
+            return sketch  # The solve's message says what is wrong with it.
+        is_reached = orbit.success and loop.is_close_to(np.asarray(orbit.z)[0])
+        if is_reached and np.asarray(orbit.log_multipliers)[0].real < 0:
+            return Sketch.of_result(orbit)
     raise AssertionError("A simulation ends by raising NotFound.")
 
 

@@ -1,29 +1,19 @@
-"""Runs by `diffeqsolve`. Import this only when a run is traced: diffrax is slow to import."""
+"""The loop of a run: it tries steps until the run ends, and can record those that it accepts."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 
 from smst_jax.core.inputs import Array
 from smst_jax.manifolds.flow import radau
-from smst_jax.manifolds.flow.progress import Progress, Status, Task, Verdict, attempt, implicit_step
-
-
-class _Polynomial(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
-    values: Array
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        return radau.weights(jnp.asarray((t0 - self.t0) / (self.t1 - self.t0))) @ self.values
+from smst_jax.manifolds.flow.progress import Progress, Status, Task, attempt, implicit_step
 
 
 def _explicit_step(task: Task, old: Progress, h: Array) -> tuple[radau.Step, Array]:
     """A step of Dormand and Prince's method of order 8. Only its end has that order."""
+    import diffrax  # It is slow to import.
+
     model, solver, h = task.model, diffrax.Dopri8(), task.goal.direction * h
     term = diffrax.ODETerm(lambda t, z, args: h * model.field(z))
     rates, jacobian = (h * part for part in model.field_and_jacobian(old.z))
@@ -31,84 +21,47 @@ def _explicit_step(task: Task, old: Progress, h: Array) -> tuple[radau.Step, Arr
     end, error, dense, _, _ = solver.step(term, 0.0, 1.0, old.z, None, first_stage, False)
     curve = solver.interpolation_cls(t0=0.0, t1=1.0, **dense)
     values = jnp.vstack([old.z, jax.vmap(curve.evaluate)(radau.NODES[1:-1]), end])
-    scale, lost = radau.scale_of(old.z[None], rates[None], jacobian[None], old.peak)
+    scale, lost = radau.scale_of(old.z[None], rates[None], jacobian[None], old.peak, task.tol)
     # A variable that passes through zero needs no smaller steps there.
     scale = jnp.maximum(jnp.minimum(30 * scale, jnp.maximum(scale, old.peak)), jnp.abs(end))
     # A margin, because the Radau method's ends are far better than its tolerance.
     size = jnp.clip(task.tol / 1e-14, 1.0, 3.0) * jnp.abs(error / scale).max()
     size = jnp.where(jnp.isfinite(values).all() & jnp.isfinite(size), size, jnp.inf)
-    return radau.Step(values, size, scale, lost, jacobian), jnp.zeros(())
+    return radau.Step(values - old.z, size, scale, lost, jacobian, jnp.zeros((), bool)), jnp.zeros(
+        ()
+    )
 
 
-class _Solver(diffrax.AbstractSolver):
-    explicit: bool
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Polynomial
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Progress:
-        return args[1]
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, ...]:
-        method = _explicit_step if self.explicit else implicit_step
-        new, verdict = attempt(method, args[0], solver_state, t1)
-        # Only a failure lets a solver end diffrax's loop. The true cause is in `new.status`.
-        results = diffrax.RESULTS
-        result = results.where(
-            new.status == Status.GOING, results.successful, results.dt_min_reached
-        )
-        error = jnp.stack([verdict.accepted, verdict.next_length])
-        return new.z, error, {"values": new.values}, new, result
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: Array) -> Array:
+    """One flag for a whole `vmap`. With one for each member, a loop would copy its whole record
+    at every step."""
+    return flag
 
 
-class _Controller(diffrax.AbstractStepSizeController):
-    """It passes on the solver's verdict, which also aims the last step at the section."""
-
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, *_: Any
-    ) -> tuple[Array, None]:
-        return t0 + args[1].proposal, None
-
-    def adapt_step_size(  # type: ignore[override]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Array, *_: Any
-    ) -> tuple[Any, ...]:
-        verdict = Verdict(error[0] > 0, error[1])
-        t = jnp.where(verdict.accepted, t1, t0)
-        return verdict.accepted, t, t + verdict.next_length, False, None, diffrax.RESULTS.successful
-
-
-def _field(t: Any, z: Any, args: Any) -> Array:
-    return args[0].goal.direction * args[0].model.field(z)
+@_in_any_member.def_vmap
+def _(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_member(flags.any()), False
 
 
 def drive(
     task: Task, progress: Progress, attempts: int, *, record: bool, explicit: bool = False
-) -> tuple[Progress, tuple[Array, Array] | None]:
-    """Go on for at most `attempts` steps. The record has the times and the values of those that
-    were accepted, and then filler."""
-    end = jnp.where(task.goal.is_timed, jnp.abs(task.goal.duration), 1e300)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_field),
-        _Solver(explicit),
-        t0=progress.t,
-        t1=jnp.where(end > progress.t, end, 1e300),
-        dt0=None,
-        y0=progress.z,
-        args=(task, progress),
-        saveat=diffrax.SaveAt(t1=True, dense=record, solver_state=True),
-        stepsize_controller=_Controller(),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=attempts,
-        throw=False,
-    )
-    dense: Any = solution.interpolation
-    last: Any = solution.solver_state
-    return last, ((dense.ts, dense.infos["values"]) if record else None)
+) -> tuple[Progress, tuple[Array, Array]]:
+    """Go on for at most `attempts` steps. The record has the starting times and the values of
+    those that were accepted, and then filler."""
+    method = _explicit_step if explicit else implicit_step
+
+    def is_going(state: tuple[Array, Progress, Any]) -> Array:
+        return (state[0] < attempts) & _in_any_member(state[1].status == Status.GOING)
+
+    def advance(state: tuple[Array, Progress, Any]) -> tuple[Array, Progress, Any]:
+        count, old, rows = state
+        new = attempt(method, task, old)
+        if record:
+            row = old.steps - progress.steps
+            rows = rows[0].at[row].set(old.t), rows[1].at[row].set(new.values)
+        return count + 1, new, rows
+
+    length = attempts * record
+    rows = jnp.zeros(length + 1), jnp.zeros((length, *progress.values.shape))
+    return jax.lax.while_loop(is_going, advance, (jnp.zeros((), int), progress, rows))[1:]

@@ -1,16 +1,15 @@
 """Crossings of a plane within one step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.core.inputs import Array
-from smst_jax.manifolds.flow.radau import NODES
+from smst_jax.manifolds.flow.radau import NODES, TO_POWERS, horner
 from smst_jax.system import Plane
 
-_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 #: A step is taken to turn at most once between two of these points.
 _GRID = np.linspace(-1.0, 1.0, 9)
 
@@ -26,11 +25,11 @@ class Crossings(NamedTuple):
 
     def first(self) -> Array:
         """The fraction of the step at which the first crossing lies."""
-        sign = jnp.sign(_horner(self.powers, self.low))
+        sign = jnp.sign(horner(self.powers, self.low))
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            before = _horner(self.powers, middle) * sign > 0
+            before = horner(self.powers, middle) * sign > 0
             return jnp.where(before, middle, ends[0]), jnp.where(before, ends[1], middle)
 
         halvings = jnp.where(self.number > 0, 52, 0)
@@ -43,29 +42,22 @@ def crossings(plane: Plane, values: Array, rounding: Array) -> Crossings:
     Offsets up to `rounding`, from the step's start onward, count as lying on the plane.
     """
     offsets = plane.offset(values)
-    powers = (_TO_POWERS * (offsets - offsets[0])).sum(axis=1)
+    powers: Any = (TO_POWERS * (offsets - offsets[0])).sum(axis=1)
     powers += offsets[0] * (np.arange(len(NODES)) == len(NODES) - 1)
     slope = powers[:-1] * np.arange(len(NODES) - 1, 0, -1)
     bend = slope[:-1] * np.arange(len(NODES) - 2, 0, -1)
 
     def towards_turn(_: Array, x: Array) -> Array:
-        change = _horner(slope, x) / _horner(bend, x)
+        change = horner(slope, x) / horner(bend, x)
         return jnp.clip(x - jnp.where(jnp.isnan(change), 0.0, change), _GRID[:-1], _GRID[1:])
 
     turns = jax.lax.fori_loop(0, 3, towards_turn, jnp.asarray(_GRID[:-1] + _GRID[1:]) / 2)
     points = jnp.append(jnp.stack([_GRID[:-1], turns], axis=1), 1.0)
     # Both ends are exact, so that neighbouring steps agree on the side.
-    samples = jnp.where(points == 1, offsets[-1], _horner(powers, points))
+    samples = jnp.where(points == 1, offsets[-1], horner(powers, points))
     samples = jnp.where(points == -1, offsets[0], samples)
     off = jnp.abs(samples) > rounding
     samples = jnp.where((np.arange(len(points)) >= jnp.argmax(off)) & off.any(), samples, 0.0)
     crossed = plane.crossed(samples[:-1], samples[1:])
     low, high = jnp.where(crossed, jnp.stack([points[:-1], points[1:]]), 1.0).min(axis=1)
     return Crossings(crossed.sum(), powers, low, high, ~off.any())
-
-
-def _horner(powers: Array, x: Array) -> Array:
-    total = powers[0]
-    for k in range(1, len(powers)):
-        total = total * x + powers[k]
-    return total

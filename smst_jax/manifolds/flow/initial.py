@@ -10,10 +10,10 @@ import numpy as np
 from smst_jax.collocation.scheme import lobatto_nodes
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import Reason, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags
-from smst_jax.core.pytree import frozen, is_staged
+from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, as_positive, check_flags
+from smst_jax.core.pytree import frozen, has_tracer, is_staged
 from smst_jax.manifolds.flow import radau
-from smst_jax.manifolds.flow.progress import Progress, Status, Task
+from smst_jax.manifolds.flow.progress import BREAKS, Progress, Status, Task
 from smst_jax.manifolds.flow.run import (
     CAPACITY,
     DEFAULT_TOL,
@@ -45,6 +45,8 @@ def integrate(
     until: Section | None = None,
     duration: ArrayLike = None,
     backward: bool = False,
+    breaks: ArrayLike = (),
+    max_step: ArrayLike = None,
     tol: float = DEFAULT_TOL,
     max_steps: int | None = None,
     throw: bool = True,
@@ -55,6 +57,9 @@ def integrate(
     the largest error made within one step, between mesh points too. That is not the global error:
     an unstable flow amplifies it, by as much as `expansion` shows.
 
+    It sees any pulse in the field that lasts more than 1e-4 of the run. For a shorter one, give
+    `breaks` or `max_step`.
+
     Args:
         system: The slow-fast system.
         params: Its parameters, with the key `"eps"`.
@@ -63,6 +68,9 @@ def integrate(
         duration: In place of `until`, the time for which it runs; backward if negative.
         backward: Run to `until` in backward time. The section's direction is that of travel, as
             in `Trajectory.crossing`.
+        breaks: Times at which a step must end, such as the middle of each short pulse. They are
+            negative in a backward run, and those outside the run are ignored.
+        max_step: The longest step.
         tol: The bound on each step's error, relative to each variable's size in that step.
         max_steps: The most steps: by default 65,536 to a section and 262,144 for a time. Under
             `jit` and `vmap` it is 2,048, counts rejected steps too, and sets the mesh size.
@@ -74,7 +82,29 @@ def integrate(
     if backward and until is None:
         raise ValueError("backward goes with until. To run back for a time, negate duration.")
     goal = reverse(goal) if backward else goal
-    return flow(Task(model, goal, as_tolerance(tol)), start, max_steps=max_steps, throw=throw)
+    task = Task(model, goal, as_tolerance(tol), breaks=_as_breaks(breaks, goal))
+    if until is None:
+        task = task._replace(least_time=abs(frozen(goal.duration)))
+    if max_step is not None:
+        task = task._replace(max_step=frozen(as_positive(max_step, "max_step")))
+    return flow(task, start, max_steps=max_steps, throw=throw)
+
+
+def _as_breaks(breaks: ArrayLike, goal: Goal) -> Array:
+    """As `Task` wants them."""
+    if hasattr(breaks, "__len__") and getattr(breaks, "ndim", 1) and len(breaks) > STEP_LIMIT:
+        raise ValueError(
+            f"breaks has {len(breaks)} times, past the limit of {STEP_LIMIT} steps. Run in parts."
+        )
+    times, duration = frozen((as_floats(breaks, "breaks"), goal.duration))
+    if times.ndim > 1:
+        raise ValueError(f"breaks must be a list of times, but has shape {times.shape}.")
+    library: Any = jnp if has_tracer((times, duration)) else np
+    size = BREAKS
+    while size <= times.size:
+        size *= BREAKS
+    filler = np.full(size - times.size, np.inf)
+    return library.sort(library.append(library.sign(duration) * times, filler))
 
 
 def reverse(goal: Goal) -> Goal:

@@ -12,17 +12,29 @@ import numpy as np
 from smst_jax.collocation.queries import ON_PLANE
 from smst_jax.collocation.scaling import own_rates
 from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import select
 from smst_jax.manifolds.flow import radau
 from smst_jax.manifolds.flow.events import crossings
 from smst_jax.manifolds.goal import Goal
+from smst_jax.manifolds.spectrum import unstable_radius
 from smst_jax.system import Model, Plane
 
 #: A step may span this many time scales of a growing mode. An L-stable method would damp it in a
 #: longer one, and stay on a repelling manifold that every true trajectory leaves.
 _GROWING_SPAN = 2.5
+MIN_TOL = 1e-14
+#: A step that misses `tol` by this factor may hold a jump or a kink of the field. There the error
+#: is up to `_ROUGH_MARGIN` times its estimate, so that stretch is held to a tighter tolerance.
+_SURPRISE, _ROUGH_MARGIN = 100.0, 30.0
+#: A mode grows if it gains this much in a step.
+_NEUTRAL = 1e-3
 #: A crossing this late in a step has the accuracy of the step's end.
 _LATE = 0.999
 _FOREVER, _INFINITE = 1e60, 1e100
+#: The field is sampled at least this often in a run, so twice in a pulse 1e-4 as long as the run.
+SAMPLES = 20_000
+#: Breaks are padded to this many times a power of itself, so that few sizes are compiled.
+BREAKS = 16
 
 
 class Status(enum.IntEnum):
@@ -36,6 +48,8 @@ class Status(enum.IntEnum):
     LOST = 5
     REFUSED = 6
     SPENT = 7
+    #: It has stalled because the Jacobian is not finite where the field is.
+    NO_JACOBIAN = 8
 
 
 class Task(NamedTuple):
@@ -46,6 +60,12 @@ class Task(NamedTuple):
     counted: Plane | None = None
     #: The most steps. It is data, so that another limit needs no new compilation.
     budget: Any = np.int64(2**62)
+    #: Ascending times of travel at which a step must end. The last is infinite.
+    breaks: Any = np.full(BREAKS, np.inf)
+    max_step: Any = np.float64(np.inf)
+    #: Samples of the field in the time run so far, or in `least_time` if that is longer.
+    samples: Any = np.float64(SAMPLES)
+    least_time: Any = np.float64(0)
 
 
 class Progress(NamedTuple):
@@ -66,6 +86,10 @@ class Progress(NamedTuple):
     rounding: Array
     crossings: Array
     regrowth: Array
+    #: What rounding took from `z`. Summed with compensation, a clock keeps time over many steps.
+    remainder: Array
+    #: Up to this time the field may have a jump or a kink.
+    rough_until: Array
 
     @property
     def z(self) -> Array:
@@ -74,11 +98,6 @@ class Progress(NamedTuple):
     @property
     def peak(self) -> Array:
         return jnp.maximum(-self.low, self.high)
-
-
-class Verdict(NamedTuple):
-    accepted: Array
-    next_length: Array
 
 
 Method = Callable[[Task, Progress, Array], tuple[radau.Step, Array]]
@@ -101,6 +120,8 @@ def begin(task: Task, start: Array, wanted: Array) -> Progress:
     return Progress(
         *(zero, values, length, length, status, none, zero, start, start, rounding, none),
         regrowth=jnp.zeros_like(start),
+        remainder=jnp.zeros_like(start),
+        rough_until=zero,
     )
 
 
@@ -108,38 +129,57 @@ def implicit_step(task: Task, old: Progress, h: Array) -> tuple[radau.Step, Arra
     """A Radau step, and its length over the longest that the growing modes allow."""
     ratio = h / old.length
     guess = jnp.where(ratio < 8, radau.extrapolate(old.values, ratio), 0.0)
-    step = radau.step(task.model, old.z, task.goal.direction * h, guess, old.peak, task.tol)
-    modes = jnp.linalg.eigvals(step.jacobian)
-    return step, jnp.where(modes.real > 1e-3, jnp.abs(modes), 0.0).max() / _GROWING_SPAN
+    samples = task.samples * h / jnp.maximum(old.t + h, task.least_time)
+    step = radau.step(
+        *(task.model, old.z, task.goal.direction * h, guess, old.peak, task.tol),
+        samples=samples * (old.status == Status.GOING),
+        age=old.t / h,
+    )
+    return step, unstable_radius(step.jacobian, _NEUTRAL) / _GROWING_SPAN
+
+
+def _next_time(task: Task, old: Progress) -> tuple[Array, Array]:
+    """Where the next step ends, and whether a break or the goal has cut it short."""
+    method = "compare_all" if len(task.breaks) <= BREAKS else "scan_unrolled"
+    stop = jnp.asarray(task.breaks)[jnp.searchsorted(task.breaks, old.t, "right", method=method)]
+    stop = jnp.minimum(stop, jnp.where(task.goal.is_timed, jnp.abs(task.goal.duration), 1e300))
+    t = old.t + jnp.minimum(old.proposal, task.max_step)
+    # Rounding must leave no sliver before a stop, unless the step itself is as short.
+    is_cut = t + jnp.minimum(1e-14 * stop, 0.01 * old.proposal) >= stop
+    return jnp.where(is_cut, stop, t), is_cut
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def attempt(method: Method, task: Task, old: Progress, t_next: Array) -> tuple[Progress, Verdict]:
-    """Try the step to `t_next`. The new progress holds only if the verdict accepts it."""
-    model, goal, tol, counted, budget = task
+def attempt(method: Method, task: Task, old: Progress) -> Progress:
+    """Try the proposed step. If it is rejected, only the proposal changes."""
+    model, goal, tol, counted, budget = task[:5]
+    t_next, is_cut = _next_time(task, old)
     h = t_next - old.t
-    step, span = method(task, old, h)
-    good = (step.error <= tol) & (span <= 1)
-    factor = 0.85 * jnp.minimum((tol / step.error) ** (1 / 8), 1 / span)
+    allowed = jnp.where(old.t < old.rough_until, jnp.maximum(tol / _ROUGH_MARGIN, MIN_TOL), tol)
+    step, span = method(task._replace(tol=allowed), old, h)
+    changes = step.changes + (radau.NODES[:, None] > 0) * old.remainder
+    whole = old.z + changes
+    good = (step.error <= allowed) & (span <= 1)
+    factor = 0.85 * jnp.minimum((allowed / step.error) ** (1 / 8), 1 / span)
     factor = jnp.where(jnp.isfinite(step.error), jnp.clip(factor, 0.1, 3.0), 0.4)
 
-    found = crossings(goal.plane, step.values, old.rounding[0])
+    found = crossings(goal.plane, whole, old.rounding[0])
     fraction = found.first()
-    values = old.z + radau.apply(radau.weights(fraction * radau.NODES), step.values - old.z)
+    values = old.z + radau.apply(radau.weights(fraction * radau.NODES), changes)
     values = jnp.where(
         (np.arange(len(values)) == radau.STAGES)[:, None] & (goal.plane.normal != 0),
         goal.plane.value,
         values,
     )
     # Noise may carry a run across a plane that it only creeps up to.
-    motion = (jnp.abs(step.values[-1] - old.z) / step.scale).max()
+    motion = (jnp.abs(changes[-1]) / step.scale).max()
     creeps = (motion < 10 * tol) & (h > 1e-3 * old.t) & (old.t > 0)
     creeps |= (goal.plane.normal * model.field(values[-1]) == 0).all() & (
         jnp.abs(goal.plane.offset(old.z)) < 1e3 * tol * (goal.plane.normal * step.scale).sum()
     )
     crosses = good & (found.number > 0) & ~creeps
     overshoots = crosses & (fraction < _LATE) & (fraction * h > 1e-11 * old.t)
-    values = jnp.where(crosses, values, step.values)
+    values = jnp.where(crosses, values, whole)
     t = jnp.where(crosses, old.t + fraction * h, t_next)
 
     number, still_on = jnp.zeros((), int), found.still_on
@@ -159,6 +199,8 @@ def attempt(method: Method, task: Task, old: Progress, t_next: Array) -> tuple[P
         status = jnp.where(happened, ending, status)
 
     proposal = h * jnp.where(overshoots, fraction * (1 + (1 - _LATE) / 3), factor)
+    is_accepted = good & ~overshoots
+    proposal = jnp.where(is_cut & is_accepted, jnp.maximum(proposal, old.proposal), proposal)
     new = Progress(
         *(t, values, h, proposal, status, old.steps + 1, jnp.maximum(old.error, step.error)),
         low=jnp.minimum(old.low, values.min(axis=0)),
@@ -166,9 +208,16 @@ def attempt(method: Method, task: Task, old: Progress, t_next: Array) -> tuple[P
         rounding=old.rounding * jnp.stack([found.still_on, still_on]),
         crossings=old.crossings + number,
         regrowth=regrowth,
+        remainder=changes[-1] - (whole[-1] - old.z),
+        rough_until=old.rough_until,
     )
     stalls = (~good & (h < 2e-15 * old.t + 1e-200)) | ~(h > 0)
-    halted = old._replace(status=jnp.where(old.status == Status.GOING, Status.STALLED, old.status))
-    halts = stalls | (old.status != Status.GOING)
-    new = jax.tree.map(lambda a, b: jnp.where(halts, a, b), halted, new)
-    return new, Verdict(halts | (good & ~overshoots), proposal)
+    stalled = jnp.where(step.lacks_jacobian, Status.NO_JACOBIAN, Status.STALLED)
+    is_going = old.status == Status.GOING
+    is_rough = jnp.isfinite(step.error) & (step.error > _SURPRISE * tol)
+    kept = old._replace(
+        rough_until=jnp.maximum(old.rough_until, is_rough * t_next),
+        proposal=jnp.where(is_going, proposal, old.proposal),
+        status=jnp.where(is_going & stalls, stalled, old.status),
+    )
+    return select(is_accepted & is_going & ~stalls, new, kept)

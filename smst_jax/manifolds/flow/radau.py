@@ -32,6 +32,8 @@ _SLOPES = (
 )
 #: From values at the nodes to slopes there.
 SLOPES = _SLOPES - np.diag(_SLOPES.sum(axis=1))
+#: From values at the nodes to the coefficients of the polynomial in `2 * fraction - 1`.
+TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 #: The Runge-Kutta matrix.
 MATRIX = np.linalg.inv(SLOPES[1:, 1:])
 
@@ -39,6 +41,15 @@ MATRIX = np.linalg.inv(SLOPES[1:, 1:])
 _DEPTH = 1e-20
 #: The same for one whose rate is proportional to itself, as a population's is: it may come back.
 _OWN_DEPTH = 1e-100
+#: Nor is one that others drive followed below this share of the largest variable. No choice of
+#: units makes it that small, but the tail of a pulse does.
+_TAIL = 1e-50
+#: The share of the time so far to which the moment of a jump in the field can be found.
+_TIME_ROUNDING = 3e-15
+#: The rounding of a rate, relative to its terms.
+_ROUNDING = 3e-15
+#: The samples of a step that are taken side by side.
+_BATCH = 128
 
 
 def weights(fractions: Any) -> Any:
@@ -53,6 +64,14 @@ def apply(matrix: Any, values: Array) -> Array:
     return (matrix[..., :, :, None] * values[..., None, :, :]).sum(axis=-2)
 
 
+def horner(powers: Any, x: Any) -> Any:
+    """The polynomial with these coefficients, highest first."""
+    total = powers[0]
+    for k in range(1, len(powers)):
+        total = total * x + powers[k]
+    return total
+
+
 def _checkpoints() -> tuple[np.ndarray, np.ndarray]:
     """Where the defect is sampled, and its size there over the largest error that it causes."""
     shape, grid = Polynomial.fromroots(NODES[1:]), np.linspace(0, 1, 401)
@@ -64,8 +83,8 @@ _CHECKS, _GAINS = _checkpoints()
 
 
 class Step(NamedTuple):
-    #: The states at the nodes.
-    values: Array
+    #: The states at the nodes, less the first.
+    changes: Array
     #: The polynomial's largest scaled error; infinite if Newton's method failed.
     error: Array
     scale: Array
@@ -73,58 +92,105 @@ class Step(NamedTuple):
     lost: Array
     #: The step times the Jacobian, late in the step.
     jacobian: Array
+    #: The field is finite at the stages, but its Jacobian is not.
+    lacks_jacobian: Array
 
 
-def stage_matrix(jacobians: Array) -> Array:
+def stage_matrix(jacobians: Any) -> Any:
     """The Jacobian of the stage equations, from the step times the field's at each stage."""
     size = STAGES * jacobians.shape[-1]
-    blocks = MATRIX[:, None, :, None] * jnp.swapaxes(jacobians, 0, 1)
+    blocks = MATRIX[:, None, :, None] * jacobians.swapaxes(0, 1)
     return np.eye(size) - blocks.reshape(size, size)
 
 
-def step(model: Model, z: Array, h: Array, guess: Array, peak: Array, tol: Array) -> Step:
-    """A step of signed length `h` from `z`. `guess` is for the stages less `z`."""
+def step(
+    model: Model, z: Array, h: Array, guess: Array, peak: Array, tol: Array, *, samples: Array,
+    age: Array,
+) -> Step:  # fmt: skip
+    """A step of signed length `h` from `z`. `guess` is for the stages less `z`.
+
+    The defect is checked at `samples` even points too. `age` is the time so far over the step.
+    """
+    # A step this short may hold a jump in the field, whose moment is known only to rounding.
+    is_last_resort = age * _TIME_ROUNDING > 3e-3
+    jump = is_last_resort * _TIME_ROUNDING * age / tol
 
     def residual(flat: Array) -> Array:
         changes = flat.reshape(guess.shape)
         return (changes - apply(MATRIX, h * jax.vmap(model.field)(z + changes))).ravel()
 
-    def linearise(flat: Array, _: None) -> Linearisation:
+    def linearise(flat: Array, _: Any) -> Linearisation:
         stages = z + flat.reshape(guess.shape)
         rates, jacobians = jax.vmap(model.field_and_jacobian)(stages)
-        scale = scale_of(stages, h * rates, h * jacobians, peak)[0]
-        factors = lu_factor(stage_matrix(h * jacobians * scale / scale[:, None]))
-        scales = jnp.tile(scale, STAGES)
-        return Linearisation(lambda r: scales * lu_solve(factors, r / scales), 1 / scales, None)
+        scale = scale_of(stages, h * rates, h * jacobians, peak, tol, jump)[0]
+        scaled = h * jacobians * scale / scale[:, None]
+        factors, scales = lu_factor(stage_matrix(scaled)), jnp.tile(scale, STAGES)
+        lacks_jacobian = jnp.isfinite(rates).all() & ~jnp.isfinite(jacobians).all()
+        notes = scale, scaled[STAGES // 2], lacks_jacobian
+        return Linearisation(lambda r: scales * lu_solve(factors, r / scales), 1 / scales, notes)
 
-    tolerance = jnp.maximum(1e-4 * tol, 1e-15)
-    root = newton(residual, linearise, guess.ravel(), None, tolerance=tolerance, max_steps=2)
+    tolerance, identity = jnp.maximum(1e-4 * tol, 1e-15), np.eye(len(z))
+    blank = z, identity, jnp.zeros((), bool)
+    root = newton(residual, linearise, guess.ravel(), blank, tolerance=tolerance, max_steps=2)
     changes = jnp.concatenate([jnp.zeros((1, len(z))), root.value.reshape(guess.shape)])
+    worst = _worst_sample(model, z, h, changes, *root.notes[:2], samples * root.converged)
 
     # The defect drives the error through e' = J e + defect, which damps it where J is stiff.
-    points = z + apply(weights(_CHECKS), changes)
+    checks = jnp.concatenate([weights(_CHECKS), weights(worst[None])])
+    points = z + apply(checks, changes)
     rates, jacobians = (h * part for part in jax.vmap(model.field_and_jacobian)(points))
-    defects = apply(weights(_CHECKS) @ SLOPES, changes) - rates
-    scale, lost = scale_of(points, rates, jacobians, peak)
+    defects = apply(apply(checks, SLOPES), changes) - rates
+    scale, lost = scale_of(points, rates, jacobians, peak, tol, jump)
+    scale = jnp.maximum(scale, is_last_resort * root.notes[0])
     scaled = jacobians * scale / scale[:, None]
     # An infinite slope at the start, as of sqrt(x) at 0, is no obstacle.
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
-    filters = jax.vmap(inverse)(_GAINS[:, None, None] * np.eye(len(z)) - scaled)
+    # The start has the largest gain, so a smooth defect adds nothing at the worst sample.
+    filters = jax.vmap(inverse)(_GAINS[[0, 1, 0], None, None] * identity - scaled)
     errors = jnp.abs((filters * (defects / scale)[:, None]).sum(axis=-1))
     error = jnp.where(root.converged & jnp.isfinite(errors).all(), errors.max(), jnp.inf)
-    return Step(z + changes, error, scale, lost, scaled[1])
+    return Step(changes, error, scale, lost, scaled[1], root.notes[2])
 
 
-def scale_of(states: Array, rates: Array, jacobians: Array, peak: Array) -> tuple[Array, Array]:
+def _worst_sample(
+    model: Model, z: Array, h: Array, changes: Array, scale: Array, jacobian: Array, count: Array
+) -> Array:
+    """Among at least `count` even fractions of a step, that whose defect counts most. A pulse
+    between the nodes shows nowhere else. One scaled `jacobian` is enough to rank them."""
+    batches = jnp.where(count * np.diff(NODES).max() > 1, jnp.ceil(count / _BATCH), 0).astype(int)
+    powers = apply(TO_POWERS, changes)[..., None]
+    slopes = 2 * powers[:-1] * np.arange(STAGES, 0, -1)[:, None, None]
+    damping = inverse(_GAINS[0] * np.eye(len(z)) - jacobian) / scale
+
+    def batch(k: Array, worst: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = (k + (np.arange(_BATCH) + 0.5) / _BATCH) * (2 / batches) - 1
+        rates = jax.vmap(model.field, 1, 1)(z[:, None] + horner(powers, x))
+        sizes = jnp.abs(damping @ (horner(slopes, x) - h * rates))
+        sizes = jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max(axis=0)
+        return jnp.maximum(sizes, worst[0]), jnp.where(sizes > worst[0], x, worst[1])
+
+    sizes, x = jax.lax.fori_loop(0, batches, batch, (jnp.zeros(_BATCH), -jnp.ones(_BATCH)))
+    return (jnp.where(sizes == sizes.max(), x, -1.0).max() + 1) / 2
+
+
+def scale_of(
+    states: Array, rates: Array, jacobians: Array, peak: Array, tol: Array, jump: Any = 0.0
+) -> tuple[Array, Array]:
     """Each variable's size in this step, with a floor where its inputs cancel, and whether it has
     fallen below the depth to which it is followed."""
     jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0.0)
     terms, is_own = jacobians * states[:, None], np.eye(len(peak), dtype=bool)
     inputs = jnp.abs(rates - (terms * is_own).sum(axis=-1))
-    drive = inputs + jnp.abs(terms * ~is_own).sum(axis=-1)
-    size = (jnp.abs(states) + FLOOR * drive / (1 + own_rates(jacobians))).max(axis=0)
+    # An input that hardly changes in the step, such as a clock, brings no error but its rounding.
+    changes = jnp.minimum(jnp.abs(states), jnp.abs(rates))
+    doubts = jnp.maximum(FLOOR * changes, jnp.minimum(FLOOR, _ROUNDING / tol) * jnp.abs(states))
+    drive = FLOOR * inputs + (jnp.abs(jacobians * ~is_own) * doubts[:, None]).sum(axis=-1)
+    speeds = own_rates(jacobians)
+    size = (jnp.abs(states) + drive / (1 + speeds)).max(axis=0)
+    # Near a pole the steps are as short, but the rates grow with them.
+    size += jump * (speeds.max() < 1e-3) * jnp.abs(rates).max(axis=0)
     is_alone = (inputs <= 1e-3 * jnp.abs(rates)).all(axis=0)
-    depth = jnp.where(is_alone, _OWN_DEPTH, _DEPTH) * peak
+    depth = jnp.where(is_alone, _OWN_DEPTH * peak, _DEPTH * peak + _TAIL * size.max())
     # A variable that has been zero so far has no size of its own yet.
     unborn = 1e-10 * jnp.where(size.max() > 0, size.max(), 1.0)
     return size + jnp.where(peak > 0, depth, unborn) + 1e-280, size < depth

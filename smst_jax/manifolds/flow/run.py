@@ -13,11 +13,13 @@ import numpy as np
 
 from smst_jax.core.failure import Named, Reason
 from smst_jax.core.inputs import Array, ArrayLike, as_positive, known
+from smst_jax.core.mistakes import NO_JACOBIAN
 from smst_jax.core.pytree import frozen
-from smst_jax.manifolds.flow.progress import Progress, Status, Task, begin
+from smst_jax.manifolds.flow.driver import drive
+from smst_jax.manifolds.flow.progress import MIN_TOL, Progress, Status, Task, begin
 
 DEFAULT_TOL = 1e-10
-MIN_TOL, MAX_TOL = 1e-14, 1e-2
+MAX_TOL = 1e-2
 #: The steps, rejected ones included, that one compiled call records by default.
 CAPACITY = 2048
 MAX_STEPS = 65_536
@@ -58,8 +60,6 @@ def run(
 
     `explicit` steps are far cheaper in a batch, but too many if the problem is stiff.
     """
-    from smst_jax.manifolds.flow.driver import drive
-
     task, start = frozen((task, start))
     return drive(task, _begin(task, start, wanted), max_steps, record=False, explicit=explicit)[0]
 
@@ -91,10 +91,7 @@ def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Step
 
 @functools.partial(jax.jit, static_argnums=2)
 def resume(task: Task, old: Progress, capacity: int) -> tuple[Progress, Steps]:
-    from smst_jax.manifolds.flow.driver import drive
-
     new, recorded = drive(task, old, capacity, record=True)
-    assert recorded is not None
     number, rows = new.steps - old.steps, np.arange(capacity + 1)
     t = jnp.where(rows < number, recorded[0], new.t)
     return new, Steps(t, jnp.where((rows[:-1] < number)[:, None, None], recorded[1], new.z), number)
@@ -120,6 +117,7 @@ def reason_of(task: Task, end: Progress) -> Reason:
             "The run cannot begin: the field is not finite at the start {state}, or the start, the "
             "parameters or {goal} are not valid. Check them.",
         ),
+        (status == Status.NO_JACOBIAN, NO_JACOBIAN.format(place=f"just after {place}")),
         (
             blows_up | (status == Status.UNBOUNDED),
             f"The solution blows up at {place}, before {{goal}}. Stop earlier, or check the "
@@ -147,7 +145,7 @@ def reason_of(task: Task, end: Progress) -> Reason:
         (
             is_spent & goal.is_timed,
             f"Too many steps: after {{steps}} the run is at {place}, short of {{goal}}. Raise "
-            "max_steps or tol, or run for a shorter time.",
+            "max_steps, tol or any max_step, or run for a shorter time.",
         ),
         (
             is_spent,

@@ -16,6 +16,8 @@ from smst_jax.manifolds.flow.run import run
 LANES = 32
 #: An explicit run that needs more steps is stiff: the implicit method is then the cheaper.
 _EXPLICIT_STEPS = 4000
+#: The two methods' returns differ by less than this many times `tol`, unless one missed a pulse.
+_AGREEMENT = 1e3
 MAX_JUMPS = 200
 #: A jump keeps at least this share of its first height as its bracket shrinks.
 _LASTING = 0.02
@@ -31,12 +33,14 @@ def _explicit(task: Task, starts: Any, wanted: Any) -> Progress:
 
 @dataclasses.dataclass
 class Scanner:
-    """Runs from points of a segment. It learns from the first batch whether they are stiff."""
+    """Runs from points of a segment. It learns from the first batch whether they need the implicit
+    method: because they are stiff, or meet pulses, which only that method looks out for."""
 
     task: Task
     ends: np.ndarray
     max_steps: int | None
     is_stiff: bool = False
+    _is_checked: bool = False
 
     def starts(self, shares: np.ndarray) -> np.ndarray:
         return self.ends[0] + shares[:, None] * (self.ends[1] - self.ends[0])
@@ -57,7 +61,9 @@ class Scanner:
             found = _explicit(self.task, filled, np.arange(LANES) < count)
             found = jax.tree.map(lambda leaf: np.array(leaf)[:count], found)
             is_done = (found.status == Status.ARRIVED) & (found.steps <= limit)
-            if is_done.all():
+            if not self._is_checked:
+                self._check(starts[is_done], jax.tree.map(lambda leaf: leaf[is_done], found))
+            if is_done.all() and not self.is_stiff:
                 return found
         runs = []
         for at, start in enumerate(starts):
@@ -72,6 +78,17 @@ class Scanner:
             rescued = (batch.status == Status.ARRIVED) & ~is_done[: len(runs)]
             self.is_stiff = bool(2 * rescued.sum() > count)
         return batch
+
+    def _check(self, starts: np.ndarray, explicit: Progress) -> None:
+        """Repeat the first and the last of these runs by the implicit method."""
+        self._is_checked = True
+        if len(starts):
+            self.task = self.task._replace(least_time=explicit.t.min() / 2)
+        for at in {0, len(starts) - 1} if len(starts) else ():
+            implicit = steps_of(self.task, starts[at], self.max_steps or BATCH_STEPS)[0]
+            gaps = np.append(implicit.z - explicit.z[at], implicit.t - explicit.t[at])
+            sizes = np.append(implicit.peak, implicit.t)
+            self.is_stiff |= bool((np.abs(gaps) > _AGREEMENT * self.task.tol * sizes).any())
 
 
 class Bracket(NamedTuple):

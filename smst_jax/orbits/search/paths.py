@@ -15,6 +15,11 @@ from smst_jax.core.pytree import is_staged
 NODES = scheme.lobatto_nodes(8)
 #: A mesh starts with this many intervals times a power of 2, so that few sizes are compiled.
 _FEWEST_INTERVALS = 32
+#: Shares of a variable's magnitude: the least extent that it is credited with, and the extent
+#: below which a simulation cannot tell motion from its own error.
+_STILL, _AT_REST = 1e-4, 1e-7
+#: They locate a crossing to 1e-13 of a step.
+_HALVINGS = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +48,34 @@ class Path:
     def times(self) -> np.ndarray:
         """The times of `states`."""
         return np.append(self.t[:-1, None] + np.diff(self.t)[:, None] * NODES[:-1], self.t[-1])
+
+    @property
+    def peak(self) -> np.ndarray:
+        return np.abs(self.values).max(axis=(0, 1))
+
+    @property
+    def extent(self) -> np.ndarray:
+        return np.ptp(self.values, axis=(0, 1))
+
+    def units(self, peak: np.ndarray) -> np.ndarray:
+        """What to measure distances by, in a run whose variables have had these magnitudes: each
+        one's extent, with a floor for one that stands still or tends to zero."""
+        units = self.extent + _STILL * peak
+        return np.where(units > 0, units, 1.0)
+
+    def is_at_rest(self, peak: np.ndarray) -> bool:
+        return bool((self.extent <= _AT_REST * peak).all())
+
+    def crossings(self, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The times at which it crosses the plane through `point` in the normal's direction."""
+        times, heights = self.times, (self.states - point) @ normal
+        before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
+        low, high = times[before], times[before + 1]
+        for _ in range(_HALVINGS if len(before) else 0):
+            middle = (low + high) / 2
+            is_before = (self(middle) - point) @ normal < 0
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        return high
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         step = np.clip(np.searchsorted(self.t, t, side="right") - 1, 0, len(self.values) - 1)

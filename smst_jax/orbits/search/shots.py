@@ -13,7 +13,7 @@ from smst_jax.orbits.search.paths import NODES, Path
 from smst_jax.system import Model
 
 #: The ends of the steps are several digits better than this.
-_TOL = np.float64(1e-8)
+_TOL = 1e-8
 #: Steps tried in one compiled call.
 CHUNK = 48
 #: Only a run that has come to rest gets this far.
@@ -28,11 +28,17 @@ def _endless(names: tuple[str, ...]) -> Goal:
 
 
 class Shot:
-    """The forward trajectory from a state."""
+    """The forward trajectory from a state. With a `least_time`, as in `Task`, it looks out for
+    narrow pulses in the field, which takes about as long as the run itself."""
 
-    def __init__(self, model: Model, start: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, start: np.ndarray, *, tol: float = _TOL, least_time: float | None = None
+    ) -> None:
         self.model, self.start = model, start
-        self._task = Task(model, _endless(model.names), _TOL)  # type: ignore[arg-type]
+        task = Task(model, _endless(model.names), np.float64(tol))  # type: ignore[arg-type]
+        self._task = task._replace(
+            samples=task.samples * (least_time is not None), least_time=np.float64(least_time or 0)
+        )
         self._progress = _begin(self._task, start, True)
         self._times, self._values = [np.zeros(1)], [Path.at_rest(start).values[:0]]
         self.status, self.tried = Status.GOING, 0
