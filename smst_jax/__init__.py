@@ -3,13 +3,14 @@
 import importlib
 from types import ModuleType
 
+import jax as _jax
+
 from smst_jax import models
 from smst_jax.branches.bifurcations import bifurcation_point
 from smst_jax.branches.follow import continuation
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
-from smst_jax.core.startup import configure as _configure
 from smst_jax.fitting import fit
 from smst_jax.manifolds.flow import (
     bracketing_test,
@@ -41,7 +42,7 @@ from smst_jax.storage import LoadError, load, save
 from smst_jax.sweeps import sweep
 from smst_jax.system import Section, SlowFast
 
-_configure()
+_jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
 

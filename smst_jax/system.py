@@ -12,12 +12,12 @@ from smst_jax.core.failure import Named, Reason
 from smst_jax.core.inputs import (
     Array,
     ArrayLike,
-    as_floats,
     as_names,
     as_positive,
     as_scalar,
     check_function,
     check_unknowns,
+    in_order,
     index_of,
 )
 from smst_jax.core.parameters import Parameters
@@ -250,12 +250,8 @@ def _require_eps(params: Any) -> None:
 
 
 def as_state(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
-    """A state, from an array in the order of `names` or from a mapping by name."""
-    if isinstance(value, Mapping):
-        if set(value) != set(names):
-            raise ValueError(f"{what} must have the keys {list(names)}, but has {list(value)}.")
-        value = [value[name] for name in names]
-    state = as_floats(value, what)
+    """A state, from an array in the order of `names` or by name from a mapping or a Series."""
+    state = in_order(value, names, what)
     if state.shape != (len(names),):
         raise ValueError(
             f"{what} must have one number for each of {', '.join(names)}, but has shape "

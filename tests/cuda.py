@@ -13,5 +13,6 @@ def assert_lowers_for_cuda(function, *args):
         exported = jax.export.export(jax.jit(jax.value_and_grad(function)), platforms=["cuda"])
         text = exported(*args).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert all(target.startswith("cu") for target in targets), targets
+    # JAX's "hybrid" routines copy their matrices to the host, and call LAPACK there.
+    assert all(target.startswith("cu") and "hybrid" not in target for target in targets), targets
     return targets

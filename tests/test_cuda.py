@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import smst_jax as smst
 from smst_jax.collocation.linear import platform
+from smst_jax.manifolds.spectrum import unstable_radius
 from tests.cuda import assert_lowers_for_cuda
 
 SYSTEM, PARAMS = smst.models.morris_lecar()
@@ -34,9 +36,31 @@ def rest(params):
     return smst.equilibrium(SYSTEM, params, [-0.2, 0.0, 0.08]).z[2]
 
 
-@pytest.mark.parametrize("function", [manifold, paper, two_point, rest])
+def run(params):
+    return smst.integrate(SYSTEM, params, [-0.2, 0.0, 0.08], duration=0.1, max_steps=64).z[-1, 0]
+
+
+@pytest.mark.parametrize("function", [manifold, paper, two_point, rest, run])
 def test_a_solver_and_its_gradient_lower(function):
     assert assert_lowers_for_cuda(function, PARAMS)
+
+
+def test_eigenvalues_on_the_host_are_noticed():
+    with pytest.raises(AssertionError, match="hybrid"):
+        assert_lowers_for_cuda(lambda a: jnp.linalg.eigvals(a).real.sum(), np.eye(3))
+
+
+def test_the_growing_modes_are_found_without_eigenvalues():
+    rng, blocks = np.random.default_rng(0), [np.zeros((4, 4))]
+    for _ in range(60):
+        real = rng.choice([-1, 1], 3) * 10 ** rng.uniform([-1, -1, -2], [1, 1, 0.5])
+        turn, stiff = rng.uniform(0, 3), rng.choice([real[2], -(10 ** rng.uniform(0, 9))])
+        blocks.append(block_diag([[real[0], -turn], [turn, real[0]]], real[1], stiff))
+    modes, mix = np.linalg.eigvals(blocks), np.eye(4) + 0.3 * rng.normal(size=(len(blocks), 4, 4))
+    exact = np.where(modes.real > 0, np.abs(modes), 0).max(axis=1)
+    with platform("gpu"):
+        found = jax.vmap(lambda a: unstable_radius(a, 1e-3))(mix @ blocks @ np.linalg.inv(mix))
+    np.testing.assert_allclose(found, exact, rtol=0.03, atol=0)
 
 
 def test_the_solver_of_logarithmic_depth_gives_the_known_manifold():

@@ -65,7 +65,7 @@ def solve_bvp(
     parameters = Parameters.of(params)
     free = parameters.check_free(free)
     if guess is None:
-        sketch = Sketch.of_samples(t, z)
+        sketch = Sketch.of_samples(t, z, None if names is None else as_names(names, "names"))
         times, first_values = sketch.t, parameters
     else:
         sketch, times = Sketch.of_result(guess), as_times(t)

@@ -1,5 +1,6 @@
 """First guesses from what a user has: samples of a curve, or an earlier result."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from smst_jax.collocation.mesh import resized
 from smst_jax.collocation.options import GROWTH, Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.trajectory import Trajectory, ascending
-from smst_jax.core.inputs import Array, ArrayLike, as_floats, known
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, in_order, known
 from smst_jax.core.pytree import is_traced, pytree, static
 
 
@@ -23,8 +24,10 @@ class Sketch:
     is_result: bool = static()
 
     @classmethod
-    def of_samples(cls, t: ArrayLike, z: ArrayLike) -> Self:
-        times, states = as_times(t), as_floats(z, "The guess z")
+    def of_samples(cls, t: ArrayLike, z: ArrayLike, names: Sequence[str] | None) -> Self:
+        """Labelled columns are read by `names`, if there are any."""
+        what = "The guess z"
+        times, states = as_times(t), in_order(z, names, what) if names else as_floats(z, what)
         if states.ndim != 2 or len(states) != len(times) or states.shape[1] == 0:
             raise ValueError(
                 f"The guess z must have shape (len(t), d) = ({len(times)}, d), but has shape "
@@ -35,7 +38,8 @@ class Sketch:
 
     @classmethod
     def of_result(cls, result: Trajectory, names: tuple[str, ...] | None = None) -> Self:
-        """An earlier result, which must have as many variables as `names`, if given."""
+        """An earlier result, which must have as many variables as `names`, if given. With those
+        names in another order, it is read by name."""
         if not isinstance(result, Trajectory):
             raise TypeError(f"guess must be an earlier result, not {type(result).__name__}.")
         if result.t.ndim != 1:
@@ -48,7 +52,10 @@ class Sketch:
         times = known(result.t)
         if times is not None and not np.isfinite(times).all():
             raise ValueError(f"guess is a failed result, which holds no curve: {result.reason}")
-        return cls(result.t, result._values, is_result=True)
+        values = result._values
+        if names is not None and names != result.names and set(names) == set(result.names):
+            values = values[..., np.array([result.names.index(name) for name in names])]
+        return cls(result.t, values, is_result=True)
 
     @property
     def intervals(self) -> int:

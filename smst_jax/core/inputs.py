@@ -1,7 +1,7 @@
 """Checks of what users pass. They use numpy where they can, so that nothing is compiled."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -51,6 +51,34 @@ def refuse_masked(value: Any, what: str) -> None:
             f"{what} has masked entries, which would be read as numbers. Leave them out with "
             ".compressed(), or give them values with .filled(value)."
         )
+
+
+def labels_of(value: Any) -> list[Any] | None:
+    """The names by which a mapping, a Series, a DataFrame or a record array holds its values. None
+    for other arrays, and for labels that are only numbers, as pandas gives by default."""
+    if isinstance(value, Mapping):
+        return list(value)
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    labels = list(value.keys() if hasattr(value, "keys") else fields or ())
+    return labels if any(isinstance(label, str) for label in labels) else None
+
+
+def in_order(value: ArrayLike, names: Sequence[str], what: str) -> Array:
+    """`as_floats` for an array whose last axis runs over `names`. What has labels is read by them,
+    and so is each labelled row in a list."""
+    labels = labels_of(value)
+    if labels is None:
+        is_list = isinstance(value, list | tuple)
+        if is_list and any(labels_of(row) is not None for row in value):
+            value = [in_order(row, names, what) for row in value]
+        return as_floats(value, what)
+    if len(labels) != len(names) or set(labels) != set(names):
+        raise ValueError(f"{what} must have the keys {list(names)}, but has {labels}.")
+    columns = [as_floats(value[name], f"{what}[{name!r}]") for name in names]
+    if len({column.shape for column in columns} - {()}) > 1:
+        raise ValueError(f"The arrays in {what} must all have the same length.")
+    library: Any = jnp if has_tracer(columns) else np
+    return library.stack(library.broadcast_arrays(*columns), axis=-1)
 
 
 def as_scalar(value: ArrayLike, what: str) -> Array:

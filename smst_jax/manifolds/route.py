@@ -11,6 +11,7 @@ from smst_jax.collocation.problem import Layout
 from smst_jax.collocation.queries import hermite
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.mistakes import NO_JACOBIAN, SAFE_FORMS
 from smst_jax.core.pytree import is_traced, pytree
 from smst_jax.manifolds.goal import Goal
 from smst_jax.manifolds.march import (
@@ -163,7 +164,10 @@ def _diagnose(
     escapes &= jnp.abs(end.z).max() > 1e3
     at_rest = (jnp.abs(end.local.velocity) * end.smooth <= 30 * TOLERANCE * end.peak).all()
     more = "" if capacity == MAX_STEPS else " If it only needs longer, use more intervals."
+    rates, jacobian = model.field_and_jacobian(start)
+    lacks_jacobian = jnp.isfinite(rates).all() & ~jnp.isfinite(jacobian).all()
     checks = [
+        ((run.end.rows == 0) & lacks_jacobian, NO_JACOBIAN.format(place="at {slow} ({fast})")),
         (~found, _NO_SHEET),
         (run.end.rows == 0, _NOT_HYPERBOLIC),
         (short & escapes, _ESCAPES),
@@ -205,7 +209,8 @@ _HOPF = (
 )
 _NOT_FINITE = (
     "The field or its derivative is NaN or infinite just beyond {slow} ({fast}; t = {t:.5g}), "
-    "before {goal}. Stop earlier, or check the model there."
+    "before {goal}. Stop earlier, or check the model there. The field may be finite where its "
+    f"Jacobian is not. {SAFE_FORMS}"
 )
 _NOT_SMOOTH = (
     "The slow flow cannot be followed beyond {slow} ({fast}; t = {t:.5g}), before {goal}: the "

@@ -8,7 +8,7 @@ import numpy as np
 
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
-from smst_jax.core.inputs import ArrayLike, as_floats, check_flags, index_of, known
+from smst_jax.core.inputs import ArrayLike, check_flags, in_order, index_of, known
 from smst_jax.core.pytree import frozen
 from smst_jax.orbits.cycles import Departure, PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import canards
@@ -91,7 +91,7 @@ def canard_orbit(
 def _wish(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None) -> Departure:
     """The departure condition, but for its distance."""
     count = model.fast_count
-    side = as_floats(toward, "toward").reshape(-1)
+    side = in_order(toward, model.names[:count], "toward").reshape(-1)
     if len(side) != count or ((values := known(side)) is not None and not values.any()):
         raise ValueError(
             "toward must be a nonzero vector of the fast variables "

@@ -22,6 +22,7 @@ from smst_jax.core.inputs import (
     index_of,
     require_float64,
 )
+from smst_jax.core.mistakes import NO_JACOBIAN
 from smst_jax.core.pytree import frozen, is_traced, pytree
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.system import Model, SlowFast, as_state
@@ -115,9 +116,11 @@ def find_rest(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Rea
     error = root.remainder + ULP / 4 * (root.notes[1] / root.notes[0]).max()
     # How much the determinant's terms cancel, in any units. Newton's last Jacobian may be regular
     # although the root lies on a whole curve of equilibria.
-    jacobian = model.field_and_jacobian(root.value)[1]
+    rates, jacobian = model.field_and_jacobian(root.value)
     cancellation = jnp.abs(inverse(jacobian).T * jacobian).sum()
+    lacks_jacobian = jnp.isfinite(rates).all() & ~jnp.isfinite(jacobian).all()
     checks = [
+        (lacks_jacobian, NO_JACOBIAN.format(place="at {last}")),
         (
             ~root.converged,
             "No isolated equilibrium was found from {guess}; Newton's method stopped at {last}. "

@@ -14,9 +14,9 @@ from smst_jax.core.inputs import (
     Array,
     ArrayLike,
     as_count,
-    as_floats,
     as_positive,
     check_flags,
+    in_order,
     known,
 )
 from smst_jax.core.pytree import frozen, is_traced, pytree, static
@@ -230,7 +230,7 @@ def _family(
             "Choose another sheet; under jit or vmap, give unstable_dimension."
         )
     guide = bundle.guides(frozen(along), sign, dimension)
-    sides = _sides(toward, guide)
+    sides = _sides(toward, guide, model.names)
     if len(sides) * len(times) > MAX_MEMBERS:
         raise ValueError(
             f"{len(times)} times on {len(sides)} sides are past the limit of {MAX_MEMBERS} members."
@@ -255,7 +255,7 @@ def _family(
     )
 
 
-def _sides(toward: ArrayLike, guide: Array) -> Any:
+def _sides(toward: ArrayLike, guide: Array, names: tuple[str, ...]) -> Any:
     """Unit coefficients of the fibres' columns, one row for each side."""
     count, dimension = guide.shape[1:]
     if toward is None and dimension == 2:
@@ -263,7 +263,7 @@ def _sides(toward: ArrayLike, guide: Array) -> Any:
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)
     if toward is None:
         return np.vstack([np.eye(dimension), -np.eye(dimension)])
-    vectors = frozen(as_floats(toward, "toward"))
+    vectors = frozen(in_order(toward, names[:count], "toward"))
     vectors = vectors.reshape(1, -1) if vectors.ndim < 2 else vectors
     if vectors.shape[1:] != (count,) or not len(vectors):
         raise ValueError(
@@ -275,7 +275,7 @@ def _sides(toward: ArrayLike, guide: Array) -> Any:
     if np.any(known(lengths <= 1e-8 * abs(vectors).max(axis=1, keepdims=True))):
         raise ValueError(
             "toward is normal to the fibres, so it picks no side. Give a vector nearer to "
-            f"{np.round(known(guide[0, :, 0]), 3)}, or to its negative."  # type: ignore[arg-type]
+            f"{np.round(np.asarray(known(guide[0, :, 0])), 3)}, or to its negative."
         )
     return sides / lengths
 

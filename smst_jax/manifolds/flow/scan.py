@@ -138,9 +138,8 @@ def find_jumps(scanner: Scanner, shares: np.ndarray, runs: Progress) -> list[Bra
         grids = np.array([np.linspace(b.shares[0], b.shares[1], count + 2) for b in active])
         inner = scanner(grids[:, 1:-1].ravel())
         found = marks_of(inner).reshape(len(active), count, -1), inner.crossings.reshape(-1, count)
-        smaller = [
-            part for row in zip(active, grids, *found, strict=True) for part in _shrink(*row)
-        ]
+        rows: Any = zip(active, grids, *found, strict=True)
+        smaller = [part for row in rows for part in _shrink(*row)]
         active = [bracket for bracket in smaller if np.ptp(bracket.shares) > resolution]
         done += [bracket for bracket in smaller if np.ptp(bracket.shares) <= resolution]
     return _merged(done, 100 * resolution)

@@ -25,6 +25,8 @@ _TOL = 1e-11
 _DOUBLINGS = 30
 #: A step of fewer than 2^3 rounds saves nothing over the two that check it.
 _FEWEST_DOUBLINGS = 3
+#: Where the envelope then turns too fast for such steps, it is simulated this many times in a row.
+_PATIENCE = 30
 #: The longest step, relative to the cycle's size, and its allowed error, relative to itself.
 _LONGEST, _ERROR = 0.1, 0.2
 #: This near its limit, relative to its extent, a round is the cycle.
@@ -90,8 +92,6 @@ class Reached(NamedTuple):
     path: Path
     #: Whether `path` is the stable cycle that the trajectory tends to.
     is_cycle: bool
-    #: The rounds that were skipped on the way to it.
-    rounds: int
 
 
 class Envelope:
@@ -103,27 +103,26 @@ class Envelope:
     def follow(self, path: Path, peak: np.ndarray) -> Reached:
         """From one round of a run whose variables have had these largest magnitudes, as far as
         steps of many rounds get."""
-        if self._is_spent:
-            return Reached(path, False, 0)
-        self._steps += len(path.values)
-        last, rounds, radius = _Forecast.of(self._model, path, peak), 0, _LONGEST / 8
-        if last.distance > _SETTLED > np.abs(last.round.change).max():
+        last, radius, patience = _Forecast.of(self._model, path, peak), _LONGEST / 8, 0
+        if last.distance > _SETTLED > np.abs(last.round.change).max() and not self._is_spent:
             # So small a change may be the simulation's error, even in its sign.
             last = self._after(last, 0 * last.units, peak) or last
         while last.distance > _SETTLED and not last.path.is_at_rest(peak) and not self._is_spent:
             doublings = int(np.searchsorted(last.lengths, radius, side="right")) - 1
             if doublings < _FEWEST_DOUBLINGS:
-                break
+                if not patience or (new := self._after(last, 0 * last.units, peak)) is None:
+                    break
+                last, radius, patience = new, min(1.1 * radius, _LONGEST), patience - 1
+                continue
             new = self._after(last, last.moves[doublings], peak)
             if new is not None and last.is_continued_by(new, doublings):
-                last, rounds, radius = new, rounds + 2**doublings, min(2 * radius, _LONGEST)
+                last, radius, patience = new, min(2 * radius, _LONGEST), _PATIENCE
                 peak = np.maximum(peak, new.path.peak)
             elif new is not None and max(last.distance, new.distance) < _NOISE:
-                return Reached(new.path, not new.path.is_at_rest(peak), rounds)
+                return Reached(new.path, not new.path.is_at_rest(peak))
             else:
                 radius = last.lengths[doublings] / 3
-        is_cycle = last.distance <= _SETTLED and not last.path.is_at_rest(peak)
-        return Reached(last.path, is_cycle, rounds)
+        return Reached(last.path, last.distance <= _SETTLED and not last.path.is_at_rest(peak))
 
     @property
     def _is_spent(self) -> bool:

@@ -23,8 +23,6 @@ _NEAR, _PATIENCE = 3e-3, 700
 #: A fast oscillation whose slow variables still drift misses by one over its number of rounds, and
 #: settles only after 1/eps of them. In a long run, a miss this wide is worth following too.
 _DRIFTING, _LONG = 0.1, 5000
-#: The steps after which a run is first looked at.
-_FIRST_LOOK = 150
 
 
 class Loop(NamedTuple):
@@ -47,22 +45,20 @@ class Loop(NamedTuple):
         )
 
     def is_close_to(self, start: np.ndarray) -> bool:
-        """Whether a few more rounds would bring it to the orbit that begins at `start`."""
+        """Whether a few more rounds would bring it to a round that begins at `start`."""
         distance = np.abs((start - self.path.values[0, 0]) / self.units).max()
         return bool(distance <= 10 * max(self.gap, _SAME))
 
 
 def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
     """Ever later candidates for the attracting cycle, shortest first. It ends in `NotFound`."""
-    shot, envelope = Shot(model, start, least_time=0), Envelope(model)
-    goal, spent, peak = _FIRST_LOOK, 0, np.abs(start)
+    shot, envelope, goal = Shot(model, start, least_time=0), Envelope(model), 150
     earlier_loops: list[Loop] = []
     while True:
         while shot.tried < goal and not shot.has_ended:
             shot.extend()
-        path = shot.path
-        peak = np.maximum(peak, path.peak)
-        _check_moving(shot, peak, is_last=False)
+        path, peak = shot.path, shot.path.peak
+        _check_moving(shot, is_last=False)
 
         found = list(itertools.islice(loops(path, _NEAR, peak), 8))
         if not found and goal > _LONG:
@@ -77,20 +73,14 @@ def simulate(model: Model, start: np.ndarray) -> Iterator[Loop]:
                 yield loop._replace(path=reached.path, is_attractor=True)
             elif reached.path.is_at_rest(peak):
                 raise NotFound(_settles(reached.path, model), reached.path)
-            elif is_promising:
+            elif is_promising and loop.is_close_to(reached.path.values[0, 0]):
                 yield loop
-            # Starting again forgets the run so far, so it must gain more than that.
-            if reached.rounds * loop.path.t[-1] > path.t[-1] and not loop.has_closed:
-                shot = Shot(model, reached.path.values[-1, -1], least_time=loop.path.t[-1])
-                spent, goal, found = spent + goal, _FIRST_LOOK, []
-                break
-        else:
-            _check_moving(shot, peak, is_last=spent + goal >= MAX_STEPS)
-            goal = min(int(1.5 * goal), MAX_STEPS - spent)
         earlier_loops = found
+        _check_moving(shot, is_last=goal >= MAX_STEPS)
+        goal = min(int(1.5 * goal), MAX_STEPS)
 
 
-def _check_moving(shot: Shot, peak: np.ndarray, *, is_last: bool) -> None:
+def _check_moving(shot: Shot, *, is_last: bool) -> None:
     """Raise `NotFound` if the run cannot lead to a cycle, or `is_last` says that it is over."""
     path, model = shot.path, shot.model
     where = f"t = {path.t[-1]:.4g}, at {Named(path.values[-1, -1], model.names)}"
@@ -106,7 +96,7 @@ def _check_moving(shot: Shot, peak: np.ndarray, *, is_last: bool) -> None:
         )
     recent = _part(path, 0.5, 1)
     is_shrinking = is_last and (recent.extent < 0.9 * _part(path, 0.25, 0.5).extent).all()
-    if shot.has_ended or recent.is_at_rest(peak) or is_shrinking:
+    if shot.has_ended or recent.is_at_rest(path.peak) or is_shrinking:
         raise NotFound(_settles(path, model), path)
     if is_last:
         raise NotFound(
