@@ -9,6 +9,7 @@ import numpy as np
 
 from smst_jax.core.inputs import ArrayLike, as_names, index_of, require_known
 from smst_jax.plot.style import CYCLE
+from smst_jax.plot.text import verbatim
 
 #: Matplotlib's `Axes` or `Axes3D`.
 Axes = Any
@@ -16,6 +17,8 @@ Variables = str | Sequence[str] | None
 
 _SHOWN: weakref.WeakKeyDictionary[Axes, tuple[str, ...]] = weakref.WeakKeyDictionary()
 _COLOURS_USED: weakref.WeakKeyDictionary[Axes, int] = weakref.WeakKeyDictionary()
+#: Lines that are labelled with a name. Matplotlib would hide one that starts with an underscore.
+_NAMED: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def check_axes(ax: Any) -> None:
@@ -24,7 +27,7 @@ def check_axes(ax: Any) -> None:
 
 
 def labelled(ax: Axes | None, labels: Sequence[str]) -> Axes:
-    """The given axes, or new ones, with two or three labels. Labels already set are kept."""
+    """The given axes, or new ones, labelled with two or three names. Labels already set stay."""
     if ax is None:
         ax = _new_axes(len(labels))
     check_axes(ax)
@@ -35,7 +38,7 @@ def labelled(ax: Axes | None, labels: Sequence[str]) -> Axes:
         )
     for axis, label in zip("xyz", labels, strict=False):
         if not getattr(ax, f"get_{axis}label")():
-            getattr(ax, f"set_{axis}label")(label)
+            getattr(ax, f"set_{axis}label")(verbatim(label))
     return ax
 
 
@@ -66,15 +69,26 @@ def next_colour(ax: Axes) -> str:
     return CYCLE[used % len(CYCLE)]
 
 
+def name_line(line: Any, name: str) -> None:
+    """Label a line so that `legend` shows this name as it is."""
+    line.set_label(verbatim(name))
+    _NAMED.add(line)
+
+
 def legend(ax: Axes, **options: Any) -> Axes:
     """Show each label once, if there are any. The options are those of matplotlib's legend."""
     check_axes(ax)
-    handles, labels = ax.get_legend_handles_labels()
-    if labels:
-        once = dict(zip(labels, handles, strict=True))
+    listed = ax.get_legend_handles_labels()[0]
+    shown = {*map(id, listed), *map(id, _NAMED)}
+    handles = [artist for artist in [*ax.get_children(), *listed] if id(artist) in shown]
+    if once := {handle.get_label(): handle for handle in handles}:
         # The search for the best place is slow among the many faces of a surface.
         place = "upper left" if ax.collections or _dimension(ax) == 3 else "best"
-        ax.legend(once.values(), once.keys(), **{"fontsize": "small", "loc": place} | options)
+        # Before 3.10, matplotlib drops a label with a leading underscore even if it is passed.
+        blanks, look = [" "] * len(once), {"fontsize": "small", "loc": place} | options
+        texts = ax.legend(list(once.values()), blanks, **look).get_texts()
+        for text, label in zip(texts[:: -1 if look.get("reverse") else 1], once, strict=True):
+            text.set_text(label)
     return ax
 
 

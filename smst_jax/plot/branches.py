@@ -9,6 +9,7 @@ import numpy as np
 from smst_jax.branches.results import Branch
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
 from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, styled
+from smst_jax.plot.text import drawable
 
 Measure = str | Callable[[Any], Any] | None
 
@@ -61,7 +62,7 @@ def branch(
     for y in ys:
         for part, stability in _parts(branch):
             line = {"linestyle": "--" if stability == "unstable" else "-"} | look
-            label = f"{stability} {title}".strip() if stability else style.get("label")
+            label = f"{stability} {title}".strip() if stability else drawable(style.get("label"))
             ax.plot(xs[0][part], y[part], label=label, **line)
         for event in branch.events:
             marker, colour = _EVENTS[event.kind]

@@ -5,6 +5,8 @@ from typing import Any
 from matplotlib import cbook
 from matplotlib.lines import Line2D
 
+from smst_jax.plot.text import drawable
+
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#808080"
@@ -22,4 +24,5 @@ STABILITY: dict[str, dict[str, Any]] = {
 
 def styled(defaults: dict[str, Any], style: dict[str, Any]) -> dict[str, Any]:
     """Line properties in which the user's, under any of matplotlib's aliases, win."""
-    return defaults | cbook.normalize_kwargs(style, Line2D)
+    own = cbook.normalize_kwargs(style, Line2D)
+    return defaults | own | ({"label": drawable(own["label"])} if "label" in own else {})

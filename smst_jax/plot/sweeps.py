@@ -8,6 +8,7 @@ import numpy as np
 
 from smst_jax.core.inputs import ArrayLike, as_floats
 from smst_jax.plot.axes import Axes, labelled
+from smst_jax.plot.text import drawable
 
 _FAILED = "#D9D9D9"
 
@@ -20,7 +21,7 @@ def heat_map(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw one number for each point of a grid, with failed points in grey.
+    """Draw one number for each point of a grid, with failed or masked points in grey.
 
     Args:
         values: One leaf of a sweep's result.
@@ -33,7 +34,7 @@ def heat_map(
     if not isinstance(over, Mapping) or len(over) != 2:
         raise ValueError("over must be a grid of two names. Of a larger sweep, draw a slice.")
     grids = [np.asarray(as_floats(grid, f"over[{name!r}]")) for name, grid in over.items()]
-    table, shape = np.asarray(values), tuple(grid.size for grid in grids)
+    table, shape = np.ma.asarray(values), tuple(grid.size for grid in grids)
     if table.dtype.kind not in "biuf" or table.shape != shape or grids[0].ndim + grids[1].ndim != 2:
         raise ValueError(
             f"values must be real numbers of shape {shape}, as over has, but has shape "
@@ -47,7 +48,7 @@ def heat_map(
         edges.append(np.exp(_edges(np.log(grid))) if is_log else _edges(grid))
     colours = mpl.colormaps.get_cmap(style.pop("cmap", "viridis")).with_extremes(bad=_FAILED)
     mesh = ax.pcolormesh(*edges, table[np.ix_(*orders)].T.astype(float), cmap=colours, **style)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax.figure.colorbar(mesh, ax=ax, label=drawable(label))
     return ax
 
 

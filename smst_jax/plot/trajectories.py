@@ -8,7 +8,16 @@ from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.inputs import as_names, index_of
 from smst_jax.manifolds.geometry.points import SpecialPoint
 from smst_jax.orbits.equilibria import Equilibrium
-from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
+from smst_jax.plot.axes import (
+    Axes,
+    Variables,
+    concrete,
+    labelled,
+    legend,
+    name_line,
+    next_colour,
+    phase_axes,
+)
 from smst_jax.plot.style import styled
 
 _POINTS = 2000
@@ -50,8 +59,9 @@ def time_series(
     columns = [index_of(name, trajectory.names) for name in names]
     ax = labelled(ax, ("t", ", ".join(names)))
     for name, column in zip(names, columns, strict=True):
-        label = {"label": name} if len(names) > 1 else {}
-        ax.plot(joined(t[..., None])[:, 0], joined(z)[:, column], **_line(ax, label | style))
+        (line,) = ax.plot(joined(t[..., None])[:, 0], joined(z)[:, column], **_line(ax, style))
+        if len(names) > 1 and "label" not in style:
+            name_line(line, name)
     return legend(ax)
 
 
