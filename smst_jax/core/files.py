@@ -1,13 +1,25 @@
-"""Writing a file so that a crash leaves either the old one or the whole new one."""
+"""Writing a file so that a crash leaves the old one or the whole new one; failing to read one."""
 
 import contextlib
 import os
+import tokenize
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+#: All that zipfile, json and numpy raise on bad bytes, and decoding on a bad description.
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, tokenize.TokenError, SyntaxError),
+    *(ValueError, TypeError, LookupError, AttributeError, RuntimeError, ArithmeticError),
+)
+
+
+class LoadError(ValueError):
+    """A file cannot be loaded. The message has the cause and a remedy."""
 
 
 def as_path(path: PathLike) -> Path:

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
-from smst_jax.core.files import PathLike, as_path
+from smst_jax.core.files import LoadError, PathLike, as_path
 from smst_jax.core.inputs import as_positive, require_float64
 from smst_jax.core.pytree import frozen, is_traced
 from smst_jax.storage import archive
-from smst_jax.storage.archive import LoadError
 from smst_jax.storage.decoding import Decoder
 from smst_jax.storage.encoding import Encoder
 
@@ -52,8 +51,9 @@ def load(path: PathLike, *, like: Mapping[str, Any] | None = None, max_bytes: fl
     if like is not None and not isinstance(like, Mapping):
         raise TypeError(f"like must be a mapping of parameters, not {type(like).__name__}.")
     path = as_path(path)
-    with archive.reading(path, float(as_positive(max_bytes, "max_bytes"))) as (header, read):
-        return Decoder(read, like or {}).decode(header["result"])
+    limit = float(as_positive(max_bytes, "max_bytes"))
+    with archive.reading(path, limit) as (header, members, read):
+        return Decoder(read, like or {}).whole(header["result"], members)
 
 
 def _own_version() -> str:

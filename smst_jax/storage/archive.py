@@ -3,9 +3,7 @@
 import contextlib
 import json
 import math
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,22 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from smst_jax.core.files import replacing
+from smst_jax.core.files import DAMAGE, LoadError, replacing
 
 FORMAT, VERSION, HEADER = "smst_jax", 1, "header.json"
 #: Booleans, integers, floats, complex numbers and text. Objects would need pickle.
 DTYPE_KINDS = "biufcU"
 #: Parsed JSON takes about this many times the memory of its text.
 _JSON_GROWTH = 16
-#: All that zipfile, json and numpy raise on bad bytes, and decoding on a bad description.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, tokenize.TokenError, SyntaxError),
-    *(ValueError, TypeError, LookupError, AttributeError, RuntimeError, OverflowError),
-)
-
-
-class LoadError(ValueError):
-    """A file cannot be loaded. The message has the cause and a remedy."""
 
 
 def write(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -48,18 +37,22 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 
 @contextlib.contextmanager
-def reading(path: Path, limit: float) -> Iterator[tuple[Any, Callable[[str], np.ndarray]]]:
-    """The checked header, and a function that reads an array. Errors become `LoadError`."""
+def reading(
+    path: Path, limit: float
+) -> Iterator[tuple[Any, list[str], Callable[[str], np.ndarray]]]:
+    """The checked header, the arrays' names, and a function that reads one. Errors in the block
+    become `LoadError`."""
     with path.open("rb") as file:
         try:
             start = file.read(4)
             if not b"PK\x03\x04".startswith(start) and start != b"PK\x05\x06":
                 raise LoadError(f"it is not an .npz file. {_ONLY_OURS}")
             with zipfile.ZipFile(file) as bundle:
-                yield _header(bundle, limit), lambda name: _array(bundle, f"{name}.npy")
+                names = [name[:-4] for name in bundle.namelist() if name.endswith(".npy")]
+                yield _header(bundle, limit), names, lambda name: _array(bundle, f"{name}.npy")
         except LoadError as error:
             raise LoadError(f"Cannot load {path}: {error}") from None
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise LoadError(
                 f"Cannot load {path}: it is truncated or damaged ({type(error).__name__}: "
                 f"{error}). Copy it again, in binary mode, or compute and save the result again."
@@ -80,6 +73,8 @@ def _header(bundle: zipfile.ZipFile, limit: float) -> Any:
         header = json.loads(member.read(bundle.getinfo(HEADER).file_size))
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise LoadError(f"its {HEADER} is another program's. {_ONLY_OURS}")
+    if type(header["version"]) is not int or header["version"] < 1:
+        raise ValueError(f"its version is {header['version']!r}")
     if header["version"] > VERSION:
         raise LoadError(
             f"it has format version {header['version']}, from smst-jax {header.get('written_by')}, "

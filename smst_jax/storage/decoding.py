@@ -1,25 +1,32 @@
 """A result from its JSON description and its arrays. Only the classes in `KINDS` are built."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from smst_jax.core.failure import Reason
-from smst_jax.core.inputs import Array
+from smst_jax.core.files import LoadError
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.tracing import Absent
-from smst_jax.storage import foreign, kinds
-from smst_jax.storage.archive import LoadError
+from smst_jax.storage import checks, foreign, kinds
 
 
 class Decoder:
     def __init__(self, read: Callable[[str], np.ndarray], like: Mapping[str, Any]) -> None:
         self._read, self._like = read, like
         self._used: set[str] = set()
+        self._passed_over: set[str] = set()
         self._stand_ins = 0
         self._may_be_params = True
+
+    def whole(self, node: Any, members: Collection[str]) -> Any:
+        """The file's result, which must account for all of its arrays."""
+        result = self.decode(node)
+        if unused := set(members) - self._used - self._passed_over:
+            raise ValueError(f"nothing refers to the array {min(unused)}")
+        return result
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -28,15 +35,18 @@ class Decoder:
             return node
         match node["type"]:
             case "float":
-                return float(node["value"])
+                return float(_of_type(node["value"], str))
             case "complex":
-                return complex(node["value"])
+                return complex(_of_type(node["value"], str))
             case "tuple":
-                return tuple(map(self.decode, node["items"]))
+                return tuple(map(self.decode, _of_type(node["items"], list)))
             case "dict":
-                return dict(self._entry(*pair) for pair in node["items"])
+                return _distinct([self._entry(*pair) for pair in _pairs(node)])
             case "array":
                 array = self._array(node["name"])
+                is_number = array.ndim == 0 and kinds.is_numeric(array)
+                if node["as"] not in ("jax", "numpy", "scalar" if is_number else "numpy"):
+                    raise ValueError(f"{node['name']} cannot be read as {node['as']!r}")
                 if node["as"] == "jax":
                     return jax.device_put(array)
                 return array[()] if node["as"] == "scalar" else array
@@ -46,15 +56,15 @@ class Decoder:
             case "reason":
                 return Reason.of_texts(*self._texts(node))
             case "function":
-                return Absent(int(node["size"]))
+                return Absent(_of_type(node["size"], int))
             case "parameters":
                 return _parameters(self._part(node["value"], is_params=True))
             case "unsaved":
                 self._stand_ins += 1
-                return foreign.Unsaved(str(node["name"]))
+                return foreign.Unsaved(_of_type(node["name"], str))
             case "record":
                 self._stand_ins += 1
-                fields = {name: self.decode(child) for name, child in node["items"]}
+                fields = _distinct([(name, self.decode(child)) for name, child in _pairs(node)])
                 return foreign.record(node["name"], fields)
             case kind:
                 return self._instance(kind, node)
@@ -75,8 +85,11 @@ class Decoder:
 
     def _texts(self, node: Any) -> tuple[tuple[str, ...], np.ndarray]:
         if "text" in node:
-            return (str(node["text"]),), np.zeros((), int)
-        return tuple(map(str, node["texts"])), self._array(node["index"])
+            return (_of_type(node["text"], str),), np.zeros((), int)
+        texts = tuple(_of_type(text, str) for text in _of_type(node["texts"], list))
+        if not kinds.are_indices(index := self._array(node["index"]), len(texts)):
+            raise ValueError(f"{node['index']} points outside its texts")
+        return texts, index
 
     def _entry(self, key_node: Any, node: Any) -> tuple[Any, Any]:
         before = self._stand_ins
@@ -95,17 +108,44 @@ class Decoder:
             raise LoadError(
                 f"it holds a {kind!r}, which this smst-jax does not know. Upgrade smst-jax."
             )
-        values, saved = {}, node["fields"]
-        for name, field in kinds.fields_of(kinds.KINDS[kind]).items():
+        values, saved = {}, _of_type(node["fields"], dict)
+        fields = kinds.fields_of(kinds.KINDS[kind])
+        for name in saved.keys() - fields.keys():
+            self._pass_over(saved[name])
+        for name, field in fields.items():
             if name in saved:
-                values[field.name] = value = self._part(saved[name], is_params=name == "params")
-                if field.type is Array and isinstance(value, str | list | dict):
-                    raise TypeError(f"the {name} of a {kind} is no array")
+                values[field.name] = self._part(saved[name], is_params=name == "params")
             elif not kinds.has_default(field):
                 if not kinds.allows_none(field):
                     raise KeyError(f"the {name} of a {kind}")
                 values[field.name] = None
-        return kinds.KINDS[kind](**values)
+        result = kinds.KINDS[kind](**values)
+        checks.check(kind, result)
+        return result
+
+    def _pass_over(self, node: Any) -> None:
+        """A field from a later release, whose arrays are not read."""
+        if isinstance(node, dict):
+            self._passed_over.add(str(node.get("name", node.get("index"))))
+            node = list(node.values())
+        for part in node if isinstance(node, list) else ():
+            self._pass_over(part)
+
+
+def _of_type(value: Any, cls: type) -> Any:
+    if type(value) is not cls:
+        raise TypeError(f"a {type(value).__name__} stands in place of a {cls.__name__}")
+    return value
+
+
+def _pairs(node: Any) -> list[Any]:
+    return [_of_type(pair, list) for pair in _of_type(node["items"], list)]
+
+
+def _distinct(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    if len(entries := dict(pairs)) < len(pairs):
+        raise ValueError("a key stands twice")
+    return entries
 
 
 def _parameters(tree: Any) -> Parameters:

@@ -13,6 +13,7 @@ import numpy as np
 
 from smst_jax.branches.results import Branch
 from smst_jax.core.failure import Reason, SolveError
+from smst_jax.core.inputs import refuse_masked
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.tracing import Absent, Traced
 from smst_jax.orbits.cycles import PeriodicOrbit
@@ -85,6 +86,7 @@ class Encoder:
     def _array(self, value: Any, where: str) -> Any:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return None
+        refuse_masked(value, f"The array {where}".strip())
         array = np.asarray(value)
         if array.dtype == object and all(isinstance(text, str) for text in array.flat):
             return {"type": "texts", **self._texts(array, where)}

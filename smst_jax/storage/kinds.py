@@ -3,7 +3,7 @@
 These names are the file format, and never change. A class may move or be renamed freely. A field
 is saved under its name without leading underscores, so:
 
-- a new class needs a line in `KINDS`;
+- a new class needs a line in `KINDS`, and its arrays one in `shapes.SHAPES`;
 - a new field needs a default, or a type that allows None, for files that lack it;
 - a renamed field needs a line in `FILE_NAMES`.
 """
@@ -11,6 +11,9 @@ is saved under its name without leading underscores, so:
 import dataclasses
 import typing
 from typing import Any
+
+import jax
+import numpy as np
 
 from smst_jax.branches.results import Branch, Event
 from smst_jax.collocation.bvp import TwoPoint
@@ -75,6 +78,19 @@ def fields_of(cls: type) -> dict[str, dataclasses.Field[Any]]:
         if field.init:
             found[name] = field
     return found
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether it is an array of numbers or flags, or one number."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.dtype.kind in "biufc"
+    return type(value) in (int, float, complex)
+
+
+def are_indices(value: Any, length: int) -> bool:
+    if not is_numeric(value) or (array := np.asarray(value)).dtype.kind not in "iu":
+        return False
+    return bool(((array >= 0) & (array < length)).all())
 
 
 def has_default(field: dataclasses.Field[Any]) -> bool:

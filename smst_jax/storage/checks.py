@@ -1,0 +1,159 @@
+"""Whether a loaded result is whole: the types of its fields, and what they say of each other."""
+
+import functools
+import math
+import types
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from smst_jax.branches.results import CRITICALITIES, CUT_SHORT, Branch, Event
+from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.failure import Result
+from smst_jax.core.inputs import Array, as_names
+from smst_jax.core.parameters import Parameters
+from smst_jax.core.tracing import Absent, Traced
+from smst_jax.storage import kinds, shapes
+
+_STABILITIES = ("attracting", "repelling", "saddle", "nonhyperbolic")
+_EVENTS = (
+    *("fold", "hopf", "branch_point", "period_doubling", "torus", "fold_and_doubling"),
+    *("period_halving", "bogdanov_takens", "value"),
+)
+_ENDINGS = (
+    *("target", "closed_loop", "hopf", "infinite_period", "period_halving", "bogdanov_takens"),
+    *CUT_SHORT,
+)
+_PROBLEMS = ("two_point", "sheet_run")
+_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
+
+
+def check(kind: str, result: Any) -> None:
+    """Raise if the result would fail later. Its parts have been checked already."""
+    hints = _hints(type(result))
+    for name, field in kinds.fields_of(type(result)).items():
+        if not _is_a(getattr(result, field.name), hints[field.name]):
+            wanted = "array" if hints[field.name] in (Array, np.ndarray) else "value of its type"
+            raise TypeError(f"the {name} of a {kind} is no {wanted}")
+    names = set(_names_in(result))
+    if len(names) > 1 or not all(as_names(own, f"the names of a {kind}") for own in names):
+        raise ValueError(f"the parts of a {kind} have the variables {sorted(names)}")
+    lengths = shapes.check(kind, result, len(names.pop()) if names else None)
+    for holds, what in _conditions(kind, result, lengths):
+        if not holds:
+            raise ValueError(f"a {kind} has a wrong {what}")
+
+
+def _is_a(value: Any, hint: Any) -> bool:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return any(_is_a(value, part) for part in parts)
+    if origin is tuple and isinstance(value, tuple):
+        each = parts[:1] * len(value) if parts[-1] is ... else parts
+        return len(each) == len(value) and all(map(_is_a, value, each))
+    if origin is dict and isinstance(value, dict):
+        return all(_is_a(item, parts[1]) for item in value.values())
+    if hint in (Array, np.ndarray):
+        return kinds.is_numeric(value)
+    if hint in (int, bool):
+        return isinstance(value, np.integer | np.bool_) or type(value) is hint
+    cls = Absent if hint is Traced else origin or hint
+    return hint is Any or not isinstance(cls, type) or isinstance(value, cls)
+
+
+def _parts(result: Any) -> Iterator[Any]:
+    for field in kinds.fields_of(type(result)).values():
+        value = getattr(result, field.name)
+        for part in value if type(value) is tuple else [value]:
+            # A fit's state is whatever its function made it.
+            if type(part) in kinds.NAMES and field.name != "state":
+                yield part
+
+
+def _names_in(result: Any) -> Iterator[tuple[str, ...]]:
+    """The variables' names, as the result and its parts each give them."""
+    if "names" in vars(result):
+        yield result.names
+    for part in _parts(result):
+        yield from _names_in(part)
+
+
+def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[Any, str]]:
+    """Pairs of a condition and its subject. Each is looked at only if those before it hold."""
+    if isinstance(x, Trajectory):
+        yield lengths["n"] >= 2 and lengths["m"] >= 2, "mesh"
+        yield x._problem is None or kinds.NAMES.get(type(x._problem)) in _PROBLEMS, "problem"
+    if hasattr(x, "_setting"):
+        yield _forms(x._params) == _forms(x._setting.model.params), "set of parameters"
+    if "free" in vars(x):
+        params = x.model.params if hasattr(x, "model") else x.params
+        yield set(x.free) <= set(_forms(params)), "free parameter"
+    match kind:
+        case "model":
+            yield isinstance(x.params.unpack(), Mapping), "set of parameters"
+            yield x.rates.size == len(x.names) and 0 <= x.fast_count <= len(x.names), "size"
+        case "section":
+            yield all(map(kinds.is_numeric, np.ravel(x.value))), "value"
+        case "connection_setting":
+            yield len(x.free) > 0, "free parameter"
+        case "slow_surface":
+            yield 0 < x._fast_count < len(x.names), "number of fast variables"
+        case "critical_manifold":
+            yield isinstance(x.folds, tuple) == isinstance(x.hopf_points, tuple), "form"
+            yield x.folds is not None and x.hopf_points is not None, "form"
+        case "sheet":
+            yield x.stability in _STABILITIES, "stability"
+            yield 0 <= x.unstable_dimension <= len(x.names), "unstable dimension"
+            yield x.triangles is None or kinds.are_indices(x.triangles, lengths["n"]), "triangle"
+        case "canards":
+            yield len(x._trajectories) == lengths["n"], "number of trajectories"
+        case "family":
+            yield x.kind in ("stable", "unstable"), "kind"
+            yield min(x._shape) > 0 and math.prod(x._shape) == lengths["n"], "shape"
+        case "event":
+            yield from _of_event(x)
+        case "branch":
+            yield from _of_branch(x, lengths["n"])
+        case "fit":
+            yield from _of_fit(x, lengths)
+
+
+def _of_event(event: Event) -> Iterator[tuple[Any, str]]:
+    yield isinstance(event.solution, Result), "solution"
+    yield event.kind in _EVENTS, "kind"
+    yield event.name in _forms(event.solution.params), "parameter"
+    yield all(map(kinds.is_numeric, (event.value, event.error, event.frequency))), "number"
+    yield kinds.are_indices(event._criticality, len(CRITICALITIES)), "criticality"
+    yield np.shape(event.frequency) in ((), np.shape(event.value)), "frequency"
+    yield np.shape(event._criticality) in ((), np.shape(event.value)), "criticality"
+    yield event.index >= 0, "index"
+
+
+def _of_branch(branch: Branch, count: int) -> Iterator[tuple[Any, str]]:
+    yield len(branch) == count > 0, "number of points"
+    yield all(isinstance(point, Result) for point in branch), "point"
+    yield len({(hasattr(point, "t"), hasattr(point, "period")) for point in branch}) == 1, "point"
+    first = _forms(branch[0].params)
+    yield branch.name in first and all(_forms(x.params) == first for x in branch), "parameter"
+    yield all(event.index < count for event in branch.events), "event"
+    yield branch.ending in _ENDINGS, "ending"
+
+
+def _of_fit(fit: Any, lengths: dict[str, int]) -> Iterator[tuple[Any, str]]:
+    yield fit.params.keys() >= fit.stderr.keys() >= {*fit.path, *fit.undetermined}, "parameter"
+    yield all(map(kinds.is_numeric, jax.tree.leaves(fit.stderr))), "standard error"
+    yield all(np.shape(x) == np.shape(fit.history) for x in fit.path.values()), "path"
+    yield np.shape(fit.residuals) == np.shape(fit.first_residuals), "number of residuals"
+    yield lengths["n"] > 0, "history"
+    members = math.prod(np.shape(fit.history)[:-1])
+    yield len(fit.to_dict()["value"]) == members * len(fit.labels), "number of labels"
+
+
+def _forms(params: Any) -> dict[Any, Any]:
+    """The shape of each parameter, by name."""
+    tree = params.unpack() if isinstance(params, Parameters) else params
+    pairs = tree.items() if isinstance(tree, Mapping) else ()
+    return {name: getattr(value, "shape", ()) for name, value in pairs}
