@@ -1,19 +1,24 @@
 """The file from which a sweep resumes: its first rows, and what identifies it."""
 
+import dataclasses
 import io
+import logging
 import os
 import tempfile
 import time
-import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from smst_jax.core.files import DAMAGE, LoadError, replacing
 from smst_jax.sweeps import processes
 from smst_jax.sweeps.points import Points
+from smst_jax.sweeps.resuming import Identity, judge
 from smst_jax.sweeps.rows import Rows
+from smst_jax.sweeps.workers import Compiled, Eager
 
 FORMAT, VERSION = "smst_jax sweep checkpoint", 1
 #: The sweep runs this many times as long as a write took before it writes again.
@@ -24,43 +29,48 @@ _REMEDY = "Give another path, or delete the file to start again."
 class Checkpoint:
     """Only the first process touches the file, so machines need not share a disk."""
 
-    def __init__(self, path: Any, points: Points) -> None:
+    def __init__(self, path: Any, function: Callable[..., Any], points: Points) -> None:
+        """Read the file, if it exists, and check that it can be written."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path, self._digest = Path(path).expanduser(), points.digest()
+        self._function, self._points = function, points
         self._is_writer = jax.process_index() == 0
-        self._written, self._next_write = 0, 0.0
-
-    def load(self) -> Rows | None:
-        """The rows that are done, if the file exists. It also checks that it can be written."""
-        content = processes.gather(self._bytes() if self._is_writer else b"")[0]
-        if not content:
-            return None
-        if not content.startswith(b"PK"):
-            raise ValueError(f"{self.path} is not the checkpoint of a sweep. {_REMEDY}")
-        try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                objection = self._objection(archive)
-                rows = None if objection else Rows.read(archive)
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, OSError) as error:
-            objection, rows = f"is truncated or damaged ({error})", None
-        if rows is None:
-            raise ValueError(f"{self.path} {objection}. {_REMEDY}")
-        self._written = len(rows.failed)
-        return rows
+        self._identity = Identity.of(function, points)
+        self._saved: Rows | None = None
+        self._saved_identity: Identity | None = None
+        #: The rows that the file holds, and the first of them that are known to be current.
+        self._held, self._written, self._next_write = 0, 0, 0.0
+        if content := processes.gather(self._bytes() if self._is_writer else b"")[0]:
+            self._read(content)
 
     def _bytes(self) -> bytes:
         try:
-            tempfile.TemporaryFile(dir=self.path.parent).close()
-            return self.path.read_bytes() if self.path.exists() else b""
+            target = self.path.resolve()
+            tempfile.TemporaryFile(dir=target.parent).close()
+            if target.exists() and not target.is_file():
+                raise OSError(0, "it is a folder or a device")
+            return target.read_bytes() if target.exists() else b""
         except OSError as error:
             raise type(error)(
                 f"The checkpoint {self.path} cannot be used: {error.strerror}. Give the path of a "
                 "file in a folder that exists and can be written."
             ) from None
 
-    def _objection(self, archive: Any) -> str:
-        header = Rows.header_of(archive) if "header" in archive.files else {}
+    def _read(self, content: bytes) -> None:
+        objection = "is not the checkpoint of a sweep"
+        if content.startswith(b"PK"):
+            try:
+                with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                    header = Rows.header_of(archive) if "header" in archive.files else {}
+                    if not (objection := self._objection(header)):
+                        self._accept(header, Rows.read(archive))
+            except (*DAMAGE, MemoryError) as error:
+                objection = f"is truncated or damaged ({type(error).__name__}: {error})"
+        if objection:
+            raise LoadError(f"{self.path} {objection}. {_REMEDY}")
+
+    def _objection(self, header: dict[str, Any]) -> str:
         if header.get("format") != FORMAT:
             return "is not the checkpoint of a sweep"
         if header["version"] != VERSION:
@@ -69,40 +79,63 @@ class Checkpoint:
             return "belongs to another sweep: its points or its fixed parameters differ"
         return ""
 
-    def verify(self, saved: Rows, numbers: np.ndarray, fresh: Rows) -> None:
-        """A function has no lasting name, so it is known by its values at some saved points."""
-        both = ~saved.failed[numbers] & ~fresh.failed
-        same = 2 * (saved.failed[numbers] == fresh.failed).sum() > len(numbers)
-        if both.any():
-            same &= saved.row_shapes == fresh.row_shapes and all(
-                _agree(old[numbers][both], new[both])
-                for old, new in zip(saved.leaves or (), fresh.leaves or (), strict=True)
-            )
-        if not same:
-            raise ValueError(
+    def _accept(self, header: dict[str, Any], rows: Rows) -> None:
+        held = len(rows.failed)
+        current = header.get("current", held)
+        if type(current) is not int or not 0 < current <= held <= self._points.count:
+            raise ValueError(f"it has {held} rows, {current!r} current, of {self._points.count}")
+        if not rows.reasons.keys() >= set(np.flatnonzero(rows.failed).tolist()):
+            raise ValueError("a failed point has no reason")
+        if "function" in header:
+            code, program, tracer = (header["function"][k] for k in ("code", "program", "tracer"))
+            if type(code) is not list or {*map(type, [*code, program, tracer])} != {str}:
+                raise TypeError("its digests are not text")
+            self._saved_identity = Identity(tuple(code), program, tracer)
+        self._saved, self._held, self._written = rows, held, current
+
+    def restore(self, table: Rows, worker: Compiled | Eager) -> int:
+        """Put the saved rows in `table`, and return how many of them need no computing."""
+        if isinstance(worker, Compiled):
+            self._identity = dataclasses.replace(self._identity, program=worker.digest())
+        saved, theirs, self._saved = self._saved, self._saved_identity, None
+        if saved is None:
+            return 0
+        is_same = None if theirs is None else self._identity.matches(theirs)
+        own = judge(saved.head(self._written), worker, is_same)
+        verdict = processes.gather(own.encode())[0].decode()
+        if verdict == "refuse":
+            raise LoadError(
                 f"{self.path} belongs to another sweep: the function now gives other values at "
                 f"points that it holds. {_REMEDY}"
             )
+        if verdict == "recompute":
+            self._written = 0
+            if self._is_writer:
+                logging.getLogger("smst_jax").warning(
+                    "The function, or data that it reads, has changed since %s was written. Its "
+                    "%d points are computed again.",
+                    *(self.path, self._held),
+                )
+        elif theirs is not None:
+            # The first digest is the one that a new process will have.
+            code = (*theirs.code[:1], *self._identity.code)
+            self._identity = dataclasses.replace(self._identity, code=code)
+        # Rows stay in the file until they are computed again, unless their form is out of date.
+        if saved.leaves is not None and saved.row_shapes != worker.row_shapes:
+            saved = Rows(saved.failed, None, saved.reasons)
+            self._held = self._written = self._written if saved.failed.all() else 0
+        table.put(0, saved.head(self._held))
+        return self._written
 
     def save(self, table: Rows, done: int, *, now: bool = False) -> None:
         """Replace the file in one step, so that a kill at any time leaves a whole one."""
         begun = time.monotonic()
         if not self._is_writer or done == self._written or not (now or begun >= self._next_write):
             return
-        draft = self.path.with_name(self.path.name + ".part")
-        try:
-            with draft.open("wb") as file:
-                table.head(done).write(file, format=FORMAT, version=VERSION, sweep=self._digest)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path)
-        finally:
-            draft.unlink(missing_ok=True)
+        latest = Identity.of(self._function, self._points).code
+        code = list(dict.fromkeys([*self._identity.code, *latest]))
+        header = {"format": FORMAT, "version": VERSION, "sweep": self._digest, "current": done}
+        function = dataclasses.asdict(self._identity) | {"code": code}
+        with replacing(self.path) as file:
+            table.head(max(done, self._held)).write(file, **header, function=function)
         self._written, self._next_write = done, begun + _REST * (time.monotonic() - begun)
-
-
-def _agree(old: np.ndarray, new: np.ndarray) -> bool:
-    """Up to the rounding that another chunk size or another machine brings."""
-    old, new = old.astype(complex), new.astype(complex)
-    scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
-    return np.allclose(old, new, rtol=0, atol=1e-8 * scale + 1e-13, equal_nan=True)

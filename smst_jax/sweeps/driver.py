@@ -13,7 +13,7 @@ from smst_jax.core.failure import Reason, Result, SolveError
 from smst_jax.core.inputs import as_count, check_flags
 from smst_jax.core.progress import progress_bar
 from smst_jax.core.staging import check_loop
-from smst_jax.sweeps import processes
+from smst_jax.sweeps import masks, processes
 from smst_jax.sweeps.checkpoint import Checkpoint
 from smst_jax.sweeps.points import Points
 from smst_jax.sweeps.rows import Rows
@@ -49,7 +49,8 @@ def sweep(
         checkpoint: A file that holds the results so far. The same call resumes from it.
         chunk: The points that one device takes at a time. By default it suits their memory.
         jit: Whether to compile the function. By default it is compiled if it can be traced.
-        progress: Whether to show a progress bar. By default it appears after some seconds.
+        progress: Whether to show a progress bar. By default it appears after some seconds, in a
+            terminal or a notebook.
     """
     check_flags(grid=grid, reasons=reasons, jit=jit, progress=progress)
     check_loop("sweep", function, params)
@@ -57,18 +58,14 @@ def sweep(
     chunk = None if chunk is None else as_count(chunk, "chunk", 1, MAX_CHUNK)
     if jax.process_count() > 1:
         processes.require_same(f"{points.digest()} {reasons} {checkpoint is None} {jit}")
-    file = None if checkpoint is None else Checkpoint(checkpoint, points)
-    saved = None if file is None else file.load()
+    file = None if checkpoint is None else Checkpoint(checkpoint, function, points)
 
     worker = _worker(function, points, chunk, jit, explain=reasons or file is not None)
-    table, done = Rows(np.zeros(points.count, bool)), 0
+    masks.refuse_if_unmasked((function, points.fixed_params), worker.outcome)
+    table = Rows(np.zeros(points.count, bool))
     if isinstance(worker, Compiled):
         table.reserve(worker.forms)
-    if file is not None and saved is not None:
-        numbers = _samples(saved, worker.size)
-        file.verify(saved, numbers, worker(numbers))
-        table.put(0, saved)
-        done = len(saved.failed)
+    done = 0 if file is None else file.restore(table, worker)
     _fill(table, done, worker, file, progress)
 
     if table.failed.all():
@@ -105,12 +102,6 @@ def _worker(
         return Eager(function, points, chunk, obstacle)
 
 
-def _samples(saved: Rows, count: int) -> np.ndarray:
-    """Saved points to compute again: spread evenly from the last, and solved ones if any are."""
-    pool = np.flatnonzero(~saved.failed | saved.failed.all())
-    return pool[np.unique(np.linspace(len(pool) - 1, 0, count).astype(int))]
-
-
 def _fill(
     table: Rows, done: int, worker: Compiled | Eager, file: Checkpoint | None, progress: bool | None
 ) -> None:
@@ -118,7 +109,7 @@ def _fill(
     count, rank = len(table.failed), jax.process_index()
     sizes = [int(size) for size in processes.gather(str(worker.size).encode())]
     title = "sweep" if isinstance(worker, Compiled) else "sweep, not compiled"
-    wanted, failures = progress if rank == 0 else False, int(table.failed.sum())
+    wanted, failures = progress if rank == 0 else False, int(table.failed[:done].sum())
     with progress_bar(wanted, title, total=count, initial=done, unit="point") as bar:
         try:
             while done < count:

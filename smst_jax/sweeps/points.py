@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smst_jax.core.inputs import as_floats
+from smst_jax.core.inputs import as_floats, refuse_masked
 from smst_jax.core.parameters import Parameters
 
 MAX_POINTS = 100_000_000
@@ -46,7 +46,10 @@ class Points:
             )
         self._axes = {name: _as_axis(values, name) for name, values in over.items()}
         self.params = dict(params)
-        self.fixed = Parameters.of({k: v for k, v in params.items() if k not in over})
+        self.fixed_params = {k: v for k, v in params.items() if k not in over}
+        for name, value in self.fixed_params.items():
+            refuse_masked(value, f"params[{name!r}]")
+        self.fixed = Parameters.of(self.fixed_params)
 
     def take(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values at these points, each with one leading axis."""
@@ -69,6 +72,16 @@ class Points:
             is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
         return digest.hexdigest()
+
+
+def scaled(tree: Any, factor: float) -> Any:
+    """The same parameters with each float64 times `factor`."""
+
+    def scale(leaf: Any) -> Any:
+        is_float = isinstance(leaf, float) or getattr(leaf, "dtype", bool) == np.float64
+        return leaf * float(factor) if is_float else leaf
+
+    return tree if factor == 1 else jax.tree.map(scale, tree)
 
 
 def _length(values: Any, name: str) -> int:

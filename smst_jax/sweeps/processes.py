@@ -4,6 +4,7 @@ import io
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smst_jax.sweeps.rows import Rows
 
@@ -12,14 +13,27 @@ def gather(message: bytes) -> list[bytes]:
     """Every process's message, in their order."""
     if jax.process_count() == 1:
         return [message]
-    from jax.experimental.multihost_utils import process_allgather
-
-    lengths = process_allgather(np.array([len(message)]), tiled=True)
+    lengths = _stacked(np.array(len(message)))
     # Each size is compiled once, so there are few.
     size = max(4096, 1 << int(lengths.max()).bit_length())
     padded = np.frombuffer(message.ljust(size, b"\0"), np.uint8)
-    messages = process_allgather(padded[None], tiled=True)
+    messages = _stacked(padded)
     return [row[:length].tobytes() for row, length in zip(messages, lengths, strict=True)]
+
+
+def _stacked(own: np.ndarray) -> np.ndarray:
+    """Every process's array. One device of each takes part: JAX's own `process_allgather` needs
+    all processes to have equally many."""
+    first = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([first[rank] for rank in sorted(first)]), ("processes",))
+    split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
+    part = jax.device_put(own[None], first[jax.process_index()])
+    array = jax.make_array_from_single_device_arrays((len(first), *own.shape), split, [part])
+    return np.asarray(jax.jit(_identity, out_shardings=whole)(array).addressable_data(0))
+
+
+def _identity(array: jax.Array) -> jax.Array:
+    return array
 
 
 def gather_rows(rows: Rows) -> list[Rows]:

@@ -38,6 +38,8 @@ class Rows:
     def put(self, start: int, rows: "Rows") -> None:
         part = slice(start, start + len(rows.failed))
         self.failed[part] = rows.failed
+        for row in range(part.start, part.stop) if self.reasons else ():
+            self.reasons.pop(row, None)
         self.reasons.update({start + row: text for row, text in rows.reasons.items()})
         if rows.leaves is None:
             return
@@ -60,6 +62,11 @@ class Rows:
         reasons = {row: text for row, text in self.reasons.items() if row < count}
         return Rows(self.failed[:count], leaves, reasons)
 
+    def take(self, numbers: np.ndarray) -> "Rows":
+        """These rows, without their reasons."""
+        leaves = None if self.leaves is None else [leaf[numbers] for leaf in self.leaves]
+        return Rows(self.failed[numbers], leaves)
+
     def write(self, file: IO[bytes], **header: Any) -> None:
         """As a numpy archive, with the header and the reasons in JSON."""
         count = None if self.leaves is None else len(self.leaves)
@@ -75,9 +82,16 @@ class Rows:
     @classmethod
     def read(cls, archive: Any) -> Self:
         header = cls.header_of(archive)
-        count, failed = header["leaves"], archive["failed"].astype(bool)
+        count, failed = header["leaves"], archive["failed"]
+        if failed.dtype != bool or failed.ndim != 1:
+            raise ValueError("its failures are not a list of flags")
+        stored = sum(name.startswith("leaf") for name in archive.files)
+        if (0 if count is None and failed.all() else count) != stored:
+            raise ValueError(f"it states {count!r} arrays of values, but holds {stored}")
         leaves = None if count is None else [archive[f"leaf{at}"] for at in range(count)]
-        reasons = {int(row): str(text) for row, text in header["reasons"].items()}
-        if any(len(leaf) != len(failed) for leaf in leaves or ()):
-            raise ValueError("its arrays differ in length")
+        reasons = {int(row): text for row, text in header["reasons"].items()}
+        if any(len(x) != len(failed) or x.dtype.kind not in "biufc" for x in leaves or ()):
+            raise ValueError("its arrays differ in length, or hold no numbers")
+        if not all(0 <= k < len(failed) and x and type(x) is str for k, x in reasons.items()):
+            raise ValueError("its reasons are not texts for points that it holds")
         return cls(failed, leaves, reasons)

@@ -12,7 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 from smst_jax.core.failure import Reason, Result
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
-from smst_jax.sweeps.points import Points
+from smst_jax.sweeps import lapack, programs, reads
+from smst_jax.sweeps.points import Points, scaled
 from smst_jax.sweeps.rows import SAME_FORM, Rows
 
 #: For a CPU and for an accelerator: the entries of a chunk's largest array, and its most points.
@@ -20,6 +21,8 @@ from smst_jax.sweeps.rows import SAME_FORM, Rows
 _CPU_LIMITS, _ACCELERATOR_LIMITS = (2**20, 256), (2**25, 4096)
 #: Sweeps of up to this many points share one compiled program.
 _SMALL = 16
+#: The points by which a function that is not traced is compared with itself.
+_TRIALS = 8
 _UNEXPLAINED = (
     "The function returned NaN, though no solver that it calls outside its own jit or vmap failed. "
     "Call it with this point's parameters to see why."
@@ -30,18 +33,27 @@ class Compiled:
     def __init__(
         self, function: Callable[..., Any], points: Points, chunk: int | None, *, explain: bool
     ) -> None:
-        def at_point(swept: dict[str, Any], fixed: Parameters) -> Any:
-            result = unjitted(function)(fixed.unpack() | swept)
-            return jax.tree.map(lambda leaf: _as_numbers(leaf, jnp), result)
-
-        example = {name: values[0] for name, values in points.take(np.zeros(1, int)).items()}
-        self._staged = stage(at_point, example, points.fixed)
-        self._points, self._explain = points, explain
+        self._function, self._points, self._explain = unjitted(function), points, explain
+        first = {name: values[0] for name, values in points.take(np.zeros(1, int)).items()}
+        self._example = first, points.fixed
+        self._staged = stage(self._at_point, *self._example)
         leaves, self.structure = jax.tree.flatten(self._staged.shapes)
         self.forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        self.row_shapes = [leaf.shape for leaf in leaves]
         self._devices = tuple(jax.local_devices())
         #: The points of one call.
         self.size = len(self._devices) * (chunk or self._default_chunk())
+
+    def _at_point(self, swept: dict[str, Any], fixed: Parameters) -> Any:
+        result = self._function(fixed.unpack() | swept)
+        return jax.tree.map(lambda leaf: _as_numbers(leaf, jnp), result)
+
+    def digest(self) -> str:
+        return programs.digest(self._staged, self._example, reads.digest)
+
+    def outcome(self) -> str:
+        """A digest of what the function computes if it is called now."""
+        return programs.digest(stage(self._at_point, *self._example), self._example, reads.digest)
 
     def _default_chunk(self) -> int:
         entries, most = _CPU_LIMITS if self._devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
@@ -49,10 +61,13 @@ class Compiled:
         share = max(_SMALL, -(-self._points.count // jax.device_count()))
         return min(most, 1 << (fitting.bit_length() - 1), 1 << (share - 1).bit_length())
 
-    def __call__(self, numbers: np.ndarray) -> Rows:
-        count = len(numbers)
+    def __call__(self, numbers: np.ndarray, factor: float = 1.0) -> Rows:
+        """The rows of these points, with the parameters `scaled` by `factor`."""
+        count, fixed = len(numbers), self._points.fixed
+        if factor != 1:
+            fixed = Parameters.of(scaled(self._points.fixed_params, factor))
         swept = self._points.take(np.pad(numbers, (0, self.size - count), mode="edge"))
-        result, failed, reason = _run(self._staged, swept, self._points.fixed, self._devices)
+        result, failed, reason = _run(self._staged, scaled(swept, factor), fixed, self._devices)
         leaves = [np.asarray(leaf)[:count] for leaf in jax.tree.leaves(result)]
         rows = Rows(np.asarray(failed)[:count], leaves)
         # Messages take time and memory. Unless they are wanted, one serves for a warning.
@@ -71,12 +86,13 @@ def _run(
         result, reason = jax.vmap(lambda point: staged(point, fixed))(swept)
         return result, reason.failed, reason
 
+    run = lapack.one_matrix_at_a_time(on_device) if lapack.can_deadlock(devices[0]) else on_device
     if len(devices) == 1:
-        return on_device(staged, swept, fixed)
+        return run(staged, swept, fixed)
     # Each device runs its own loops to their own end, with no communication.
     split, whole = PartitionSpec("points"), PartitionSpec()
     return jax.shard_map(
-        on_device,
+        run,
         mesh=Mesh(np.array(devices), ("points",)),
         in_specs=(whole, split, whole),
         out_specs=split,
@@ -97,16 +113,23 @@ class Eager:
         self._function, self._points, self._obstacle = unjitted(function), points, obstacle
         self.size = chunk or 1
         self.structure: Any = None
+        self.row_shapes: list[tuple[int, ...]] | None = None
 
-    def __call__(self, numbers: np.ndarray) -> Rows:
+    def outcome(self) -> str:
+        """A digest of what the function returns now, at some points."""
+        spread = np.linspace(0, self._points.count - 1, _TRIALS).astype(int)
+        rows = self(np.unique(spread))
+        return reads.digest((rows.failed, rows.leaves))
+
+    def __call__(self, numbers: np.ndarray, factor: float = 1.0) -> Rows:
         rows = Rows(np.zeros(len(numbers), bool))
         for row, number in enumerate(numbers):
-            rows.put(row, self._one(int(number)))
+            rows.put(row, self._one(scaled(self._points.params_at(int(number)), factor)))
         return rows
 
-    def _one(self, number: int) -> Rows:
+    def _one(self, params: dict[str, Any]) -> Rows:
         try:
-            result = self._function(self._points.params_at(number))
+            result = self._function(params)
         except FAILURES as error:
             if repr(error) == repr(self._obstacle):
                 raise  # It came without any values too, so it is a mistake in the function.
@@ -116,6 +139,7 @@ class Eager:
             raise ValueError(SAME_FORM)
         self.structure = structure
         leaves = [_as_numbers(leaf, np)[None] for leaf in leaves]
+        self.row_shapes = [leaf.shape[1:] for leaf in leaves]
         reasons = {0: _UNEXPLAINED} if _holds_nan(structure, leaves, 1)[0] else {}
         return Rows(np.zeros(1, bool), leaves, reasons)
 
@@ -139,4 +163,6 @@ def _as_numbers(leaf: Any, library: Any) -> Any:
             "The function must return numbers or arrays, in any pytree, but returns a "
             f"{type(leaf).__name__}. For the reasons of failures, pass reasons=True."
         )
+    if np.ma.isMaskedArray(leaf):
+        leaf = np.where(leaf.mask, np.nan, leaf.data) if np.ma.is_masked(leaf) else leaf.data
     return library.asarray(leaf)

@@ -76,18 +76,29 @@ def test_four_devices_give_the_same(swept, start, tmp_path):
     np.testing.assert_array_equal(found["reasons"], swept[1])
 
 
-def test_two_processes_share_the_points_and_both_get_all(start, tmp_path):
+def test_batched_lapack_finishes_with_a_device_on_every_core(start):
+    assert start("crowded").wait(timeout=600) == 0
+
+
+@pytest.mark.parametrize(("devices", "shares"), [((2, 2), (12, 9)), ((1, 3), (6, 15))])
+def test_two_processes_share_the_points_and_both_get_all(start, tmp_path, devices, shares):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     paths, checkpoint = [tmp_path / f"{rank}.npz" for rank in (0, 1)], tmp_path / "checkpoint"
-    for child in [start("process", paths[rank], rank, port, checkpoint) for rank in (0, 1)]:
+    for child in [start("process", paths[k], k, port, checkpoint, devices[k]) for k in (0, 1)]:
         assert "different sweeps" in child.communicate(timeout=600)[0]
         assert child.returncode == 0
     first, second = map(np.load, paths)
     for found in (first, second):
         assert_is_right(found, found["reasons"])
-    assert (len(first["own"]), len(second["own"])) == (12, 9)
+    assert (len(first["own"]), len(second["own"])) == shares
     assert_is_right(*smst.sweep(rest, PARAMS, over=OVER, reasons=True, checkpoint=checkpoint))
+
+
+def test_a_new_process_knows_the_function_again(start):
+    first, second = (start("digests").communicate(timeout=600)[0].split() for _ in range(2))
+    assert len(first) == 2
+    assert first == second
 
 
 def test_a_killed_sweep_resumes(start, tmp_path):
