@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 import types
 import typing
 from collections.abc import Callable, Iterator, Mapping
@@ -58,8 +59,9 @@ def _is_a(value: Any, hint: Any) -> bool:
         return all(_is_a(item, parts[1]) for item in value.values())
     if hint in (Array, np.ndarray):
         return kinds.is_numeric(value)
-    if hint in (int, bool):
-        return isinstance(value, np.integer | np.bool_) or type(value) is hint
+    if hint in (int, bool):  # Users give a direction or a flag as any kind of number.
+        is_number = type(value) is bool or (kinds.is_numeric(value) and np.ndim(value) == 0)
+        return is_number and (value in (-1, 0, 1) or isinstance(value, int | np.integer))
     cls = Absent if hint is Traced else origin or hint
     return hint is Any or not isinstance(cls, type) or isinstance(value, cls)
 
@@ -84,7 +86,7 @@ def _names_in(result: Any) -> Iterator[tuple[str, ...]]:
 def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[Any, str]]:
     """Pairs of a condition and its subject. Each is looked at only if those before it hold."""
     if isinstance(x, Trajectory):
-        yield lengths["n"] >= 2 and lengths["m"] >= 2, "mesh"
+        yield lengths["m"] >= 2, "number of nodes"
         yield x._problem is None or kinds.NAMES.get(type(x._problem)) in _PROBLEMS, "problem"
     if hasattr(x, "_setting"):
         yield _forms(x._params) == _forms(x._setting.model.params), "set of parameters"
@@ -106,13 +108,14 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
             yield x.folds is not None and x.hopf_points is not None, "form"
         case "sheet":
             yield x.stability in _STABILITIES, "stability"
-            yield 0 <= x.unstable_dimension <= len(x.names), "unstable dimension"
+            yield -1 <= x.unstable_dimension <= len(x.names), "unstable dimension"
             yield x.triangles is None or kinds.are_indices(x.triangles, lengths["n"]), "triangle"
         case "canards":
             yield len(x._trajectories) == lengths["n"], "number of trajectories"
         case "family":
             yield x.kind in ("stable", "unstable"), "kind"
-            yield min(x._shape) > 0 and math.prod(x._shape) == lengths["n"], "shape"
+            yield all(kinds.are_indices(n, lengths["n"] + 1) for n in x._shape), "shape"
+            yield math.prod(x._shape) == lengths["n"], "shape"
         case "event":
             yield from _of_event(x)
         case "branch":
@@ -129,7 +132,7 @@ def _of_event(event: Event) -> Iterator[tuple[Any, str]]:
     yield kinds.are_indices(event._criticality, len(CRITICALITIES)), "criticality"
     yield np.shape(event.frequency) in ((), np.shape(event.value)), "frequency"
     yield np.shape(event._criticality) in ((), np.shape(event.value)), "criticality"
-    yield event.index >= 0, "index"
+    yield kinds.are_indices(event.index, sys.maxsize), "index"
 
 
 def _of_branch(branch: Branch, count: int) -> Iterator[tuple[Any, str]]:
@@ -148,8 +151,7 @@ def _of_fit(fit: Any, lengths: dict[str, int]) -> Iterator[tuple[Any, str]]:
     yield all(np.shape(x) == np.shape(fit.history) for x in fit.path.values()), "path"
     yield np.shape(fit.residuals) == np.shape(fit.first_residuals), "number of residuals"
     yield lengths["n"] > 0, "history"
-    members = math.prod(np.shape(fit.history)[:-1])
-    yield len(fit.to_dict()["value"]) == members * len(fit.labels), "number of labels"
+    yield len(fit.labels) == lengths["k"], "number of labels"
 
 
 def _forms(params: Any) -> dict[Any, Any]:
