@@ -1,7 +1,9 @@
 PYTHON ?= python3
 OUT ?= out
-BIN := .venv/bin
-INSTALLED := .venv/.installed
+VENV ?= .venv
+EXTRAS ?= dev,docs
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
 
 # The tests and the notebooks solve the same models, so they share compiled programs.
 CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
@@ -9,8 +11,8 @@ CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_M
 .PHONY: demo paper test test-all lint manual notebooks install-check bench stress
 
 $(INSTALLED): pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --compile --editable ".[dev,docs]"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --compile --editable ".[$(EXTRAS)]"
 	touch $@
 
 demo: $(INSTALLED)

@@ -15,6 +15,7 @@ QUICK = (
     "tests/collocation/",
     "tests/manifolds/test_known_manifolds.py",
     "tests/manifolds/flow/test_integrate.py",
+    "tests/manifolds/flow/test_pulses.py",
     "tests/manifolds/geometry/test_points.py",
     "tests/orbits/test_equilibria.py",
     "tests/branches/test_van_der_pol.py",

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jaxlib
 
-from smst_jax.sweeps import programs
+from smst_jax.core import jaxprs
 
 #: The primitives of `jax.lax.linalg` that call LAPACK on a CPU.
 _LAPACK = frozenset(
@@ -30,7 +30,7 @@ def can_deadlock(device: Any) -> bool:
 
 def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function, with no batched LAPACK call at any depth."""
-    return programs.with_substitutes(function, _loop)
+    return jaxprs.with_substitutes(function, _loop)
 
 
 def _loop(

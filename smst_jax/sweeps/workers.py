@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from smst_jax.core import jaxprs
 from smst_jax.core.failure import Reason, Result
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
-from smst_jax.sweeps import lapack, programs, reads
+from smst_jax.sweeps import lapack, reads
 from smst_jax.sweeps.points import Points, scaled
 from smst_jax.sweeps.rows import SAME_FORM, Rows
 
@@ -49,11 +50,11 @@ class Compiled:
         return jax.tree.map(lambda leaf: _as_numbers(leaf, jnp), result)
 
     def digest(self) -> str:
-        return programs.digest(self._staged, self._example, reads.digest)
+        return jaxprs.digest(self._staged, self._example, reads.digest)
 
     def outcome(self) -> str:
         """A digest of what the function computes if it is called now."""
-        return programs.digest(stage(self._at_point, *self._example), self._example, reads.digest)
+        return jaxprs.digest(stage(self._at_point, *self._example), self._example, reads.digest)
 
     def _default_chunk(self) -> int:
         entries, most = _CPU_LIMITS if self._devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
