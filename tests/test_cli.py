@@ -6,6 +6,8 @@ import sys
 from importlib import metadata
 
 import jax
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import smst_jax as smst
@@ -13,6 +15,8 @@ from smst_jax import cli, demo
 from smst_jax.cli import main
 from smst_jax.paper import page
 from smst_jax.paper.figures import FIGURES
+from smst_jax.plot.style import BLUE, ORANGE
+from tests.pixels import has_colour
 
 
 @pytest.fixture(autouse=True)
@@ -26,9 +30,12 @@ def test_demo_prints_the_point_and_saves_a_figure(tmp_path, capsys):
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("  v ="))
     v, by_eps, by_k = map(float, re.findall(r"= +(\S+)", row))
     assert v == pytest.approx(-0.109854033586567, abs=1e-12)
-    assert [by_eps, by_k] == pytest.approx([0.0730393494030, -1.321829045948e-3], rel=1e-8)
+    assert [by_eps, by_k] == pytest.approx([0.0730393494030, -1.321829045948e-3], rel=1e-8, abs=0)
     (figure,) = (tmp_path / "new folder").iterdir()
-    assert figure.read_bytes().startswith(b"\x89PNG")
+    panels = np.array_split(plt.imread(figure, format="png"), 2, axis=1)
+    for panel in panels:  # Each has a curve across it.
+        assert has_colour(panel, BLUE).any(axis=0).mean() > 0.5
+    assert [has_colour(panel, ORANGE).any() for panel in panels] == [True, False]
 
 
 def test_demo_refuses_a_folder_that_is_a_file(tmp_path, capsys):

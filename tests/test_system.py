@@ -23,7 +23,7 @@ def test_from_field_reorders_the_state_and_keeps_the_time_of_the_field():
     system = smst.SlowFast.from_field(field, names=("y", "x1", "x2"), slow="y")
     assert system.names == ("x1", "x2", "y")
     gamma = smst.slow_manifold(system, PARAMS, {"y": 1, "x1": 1, "x2": 0}, duration=100)
-    np.testing.assert_allclose(gamma.z[-1], [1.99, 0, 2], atol=1e-13)
+    np.testing.assert_allclose(gamma.z[-1], [1.99, 0, 2], rtol=0, atol=1e-13)
 
 
 def test_from_field_refuses_a_field_that_depends_on_time():

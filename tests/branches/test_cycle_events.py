@@ -61,7 +61,9 @@ def test_the_doubled_cycle_grows_and_shrinks_back(doubling):
     doubled = smst.continuation(doubling, "growth", until=0.15)
     assert_is_whole(doubled)
     np.testing.assert_allclose(doubled.period, 4 * np.pi, rtol=1e-10)
-    np.testing.assert_allclose(doubled.max("a") ** 2, doubled.params["growth"] + 0.1, atol=1e-9)
+    np.testing.assert_allclose(
+        doubled.max("a") ** 2, doubled.params["growth"] + 0.1, rtol=0, atol=1e-9
+    )
     assert doubled.stable.all()
     back = smst.continuation(doubled[-1], "growth", until=-0.5)
     assert back.ending == "period_halving"
@@ -79,7 +81,9 @@ def test_a_period_doubling_under_jit_and_grad(doubling):
 def test_the_curve_of_period_doublings(doubling):
     curve = smst.continuation(doubling, "shift", until=0.5, free="growth")
     assert_is_whole(curve)
-    np.testing.assert_allclose(curve.params["growth"], curve.params["shift"] ** 2 - 0.1, atol=1e-9)
+    np.testing.assert_allclose(
+        curve.params["growth"], curve.params["shift"] ** 2 - 0.1, rtol=0, atol=1e-9
+    )
 
 
 def test_the_other_cycles_at_a_branch_point():
@@ -87,7 +91,7 @@ def test_the_other_cycles_at_a_branch_point():
     assert_located(point, -0.1, 1e-8)
     other = smst.continuation(point, "growth", until=0.05)
     assert_is_whole(other)
-    np.testing.assert_allclose(other.max("a") ** 2, other.params["growth"] + 0.1, atol=1e-9)
+    np.testing.assert_allclose(other.max("a") ** 2, other.params["growth"] + 0.1, rtol=0, atol=1e-9)
 
 
 def test_a_fold_of_cycles_and_its_derivative():

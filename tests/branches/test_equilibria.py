@@ -49,7 +49,7 @@ def test_the_other_branch_of_a_crossing_and_of_a_pitchfork(power):
     assert_located(point, 0, 1e-9)
     other = smst.continuation(point, "r", until=1)
     assert_is_whole(other, 1e-10)
-    np.testing.assert_allclose(other.max("x") ** power, other.params["r"], atol=1e-10)
+    np.testing.assert_allclose(other.max("x") ** power, other.params["r"], rtol=0, atol=1e-10)
     back = smst.continuation(other[-1], "r", until=-1 if power == 1 else 1, direction=-1)
     assert kinds(back) == ["branch_point"]
     assert back[-1].z[0] == pytest.approx(-float(other[-1].z[0]), abs=1e-10)
@@ -71,7 +71,7 @@ def test_hopf_points_end_at_a_bogdanov_takens_point():
     curve = smst.continuation(hopf, "b2", until=1, free="b1")
     assert_is_whole(curve, 1e-10, "bogdanov_takens")
     assert_located(curve.events[-1], 0, 1e-10)
-    np.testing.assert_allclose(curve.params["b1"], 0, atol=1e-12)
+    np.testing.assert_allclose(curve.params["b1"], 0, rtol=0, atol=1e-12)
     with pytest.raises(smst.SolveError, match="free='b1'"):
         smst.continuation(hopf, "b2", until=1)
 

@@ -58,4 +58,4 @@ def test_the_period_doubling_is_solved_again_with_its_gradient(first):
 
     assert float(place(-0.22)) == pytest.approx(DOUBLING, abs=1e-12)
     slope = (place(-0.22 + 1e-5) - place(-0.22 - 1e-5)) / 2e-5
-    assert float(jax.grad(place)(-0.22)) == pytest.approx(float(slope), rel=1e-6)
+    assert float(jax.grad(place)(-0.22)) == pytest.approx(float(slope), rel=1e-6, abs=0)

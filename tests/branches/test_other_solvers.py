@@ -81,7 +81,9 @@ def test_the_circuit():
     assert_is_whole(cycles)
     assert kinds(cycles) == ["fold", "torus", "period_doubling"]
     values = [event.value for event in cycles.events]
-    np.testing.assert_allclose(values, [-0.584492842, -0.595750404, -0.614681654], atol=2e-7)
+    np.testing.assert_allclose(
+        values, [-0.584492842, -0.595750404, -0.614681654], rtol=0, atol=2e-7
+    )
 
 
 def test_cycles_end_at_the_other_hopf_point():
@@ -97,7 +99,7 @@ def test_cycles_end_at_the_other_hopf_point():
     assert kinds(cycles) == ["fold", "fold", "hopf"]
     assert cycles.events[0].value == pytest.approx(-cycles.events[1].value, abs=1e-10)
     assert_located(cycles.events[2], 0.543718662545, 1e-11)
-    assert cycles.period[0] == pytest.approx(22.8059168654, rel=1e-4)
+    assert cycles.period[0] == pytest.approx(22.8059168654, rel=1e-4, abs=0)
 
 
 def test_a_hopf_point_under_jit_vmap_and_grad(steady):

@@ -58,7 +58,7 @@ def test_a_slow_manifold_in_eps():
     assert_is_whole(branch, 1e-10)
     section = smst.Section("I", 0.025187193494031)
     found = [gamma.crossing(section)[0] for gamma in (only(branch, "value").solution, branch[-1])]
-    np.testing.assert_allclose(found, [-0.109992707091576, -0.109999927073781], atol=1e-11)
+    np.testing.assert_allclose(found, [-0.109992707091576, -0.109999927073781], rtol=0, atol=1e-11)
 
 
 def test_a_slow_manifold_ends_where_its_flow_stops():

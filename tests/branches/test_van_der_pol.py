@@ -24,7 +24,7 @@ def test_the_explosion(eps):
     hopf = hopf_point(eps)
     assert_located(hopf, 1.0, 1e-12)
     assert hopf.criticality == "supercritical"
-    assert hopf.frequency == pytest.approx(eps**-0.5, rel=1e-10)
+    assert hopf.frequency == pytest.approx(eps**-0.5, rel=1e-10, abs=0)
 
     branch = smst.continuation(hopf, "a", until=0.9)
     assert_is_whole(branch)
@@ -82,7 +82,7 @@ def test_a_loaded_branch_goes_on_with_its_system(explosion, tmp_path):
         smst.continuation(loaded, "a", until=0)
     longer = smst.continuation(loaded, "a", until=0, system=smst.models.van_der_pol()[0])
     assert float(longer[-1].period) == pytest.approx(1.907836956693901, abs=1e-10)
-    assert longer[-1].log_multipliers[0].real == pytest.approx(-311.844219286228, rel=1e-6)
+    assert longer[-1].log_multipliers[0].real == pytest.approx(-311.844219286228, rel=1e-6, abs=0)
 
 
 def test_the_curve_of_canards():

@@ -94,7 +94,7 @@ def test_exponential_boundary_conditions_from_a_zero_guess():
         ]
 
     gamma = smst.solve_bvp(lambda t, z, _: [z[1], 0], boundary, [0, 0.1], [[0, 0], [0, 0]], {})
-    np.testing.assert_allclose(gamma.z[0], [-0.134264374485, -1.130871606066], atol=1e-12)
+    np.testing.assert_allclose(gamma.z[0], [-0.134264374485, -1.130871606066], rtol=0, atol=1e-12)
 
 
 def test_swirling_flow_from_a_zero_guess():
@@ -106,7 +106,7 @@ def test_swirling_flow_from_a_zero_guess():
         return [a[0] + 1, b[0] - 1, a[2:4], b[2:4]]
 
     gamma = smst.solve_bvp(field, boundary, [0, 1], np.zeros((2, 6)), {"eps": 0.01})
-    np.testing.assert_allclose(gamma.z[0, [1, 4]], [3.57485054, 2.98275933], atol=1e-8)
+    np.testing.assert_allclose(gamma.z[0, [1, 4]], [3.57485054, 2.98275933], rtol=0, atol=1e-8)
 
 
 def oscillator(t, z, p):
@@ -151,7 +151,7 @@ def test_sixty_equations_with_a_free_parameter():
         intervals=4,
     )
     assert gamma.params["decay"] == pytest.approx(np.log(2) / 2, abs=1e-13)
-    np.testing.assert_allclose(gamma.z[-1], 0.5 ** (rates / 2), atol=1e-13)
+    np.testing.assert_allclose(gamma.z[-1], 0.5 ** (rates / 2), rtol=0, atol=1e-13)
 
 
 def string(length, tension, **options):
@@ -171,7 +171,7 @@ def test_a_free_parameter_has_second_derivatives_in_the_ends_and_in_closed_over_
     point = jnp.array([2.0, 1.5])
     computed = jax.hessian(lambda x: string(*x).params["eigenvalue"])(point)
     exact = jax.hessian(lambda x: x[1] * (PI / x[0]) ** 2)(point)
-    np.testing.assert_allclose(computed, exact, atol=1e-10)
+    np.testing.assert_allclose(computed, exact, rtol=0, atol=1e-10)
 
 
 def test_an_earlier_result_is_a_guess_under_vmap():

@@ -54,7 +54,7 @@ def test_the_structured_solve_inverts_the_jacobian(name, stages, intervals, stif
         return factors.solve(jax.jvp(equations.residual, (unknowns,), (expected,))[1])
 
     with platform(name):
-        np.testing.assert_allclose(round_trip(unknowns), expected, atol=1e-9)
+        np.testing.assert_allclose(round_trip(unknowns), expected, rtol=0, atol=1e-9)
 
 
 def test_the_reduction_agrees_with_the_sweep_where_transfer_matrices_overflow():
@@ -74,8 +74,8 @@ def test_the_reduction_agrees_with_the_sweep_where_transfer_matrices_overflow():
 
     for kind in (Sweep, Reduction):
         unmet, found = jax.jit(solve, static_argnums=0)(kind)
-        np.testing.assert_allclose(unmet, 0, atol=1e-12)
-        np.testing.assert_allclose(found, points, atol=1e-12)
+        np.testing.assert_allclose(unmet, 0, rtol=0, atol=1e-12)
+        np.testing.assert_allclose(found, points, rtol=0, atol=1e-12)
 
 
 def test_the_reduction_has_logarithmic_depth():
@@ -95,7 +95,7 @@ def test_the_small_inverse_agrees_with_lapack(seed, size):
         matrix[0, 0] = 0
     inverse, sign, logarithm = jax.jit(inverse_and_determinant)(matrix)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), rtol=1e-9)
-    assert sign * np.exp(logarithm) == pytest.approx(np.linalg.det(matrix))
+    assert sign * np.exp(logarithm) == pytest.approx(np.linalg.det(matrix), rel=1e-11, abs=0)
 
 
 @pytest.mark.parametrize("stages", range(2, 22))
@@ -106,4 +106,4 @@ def test_each_scheme_has_its_order(stages):
             1 / (power + 1), abs=2e-15
         )
     inner = tableau.matrix @ tableau.nodes ** (stages - 1)
-    np.testing.assert_allclose(inner, tableau.nodes[1:] ** stages / stages, atol=2e-15)
+    np.testing.assert_allclose(inner, tableau.nodes[1:] ** stages / stages, rtol=0, atol=2e-15)

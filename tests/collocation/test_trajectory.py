@@ -28,7 +28,7 @@ def gamma():
 
 def test_shapes_columns_and_repr(gamma):
     assert (gamma(1).shape, gamma([1, 2, 3]).shape, gamma.z.shape) == ((2,), (3, 2), (25, 2))
-    np.testing.assert_allclose(gamma["du"], np.cos(gamma.t), atol=1e-13)
+    np.testing.assert_allclose(gamma["du"], np.cos(gamma.t), rtol=0, atol=1e-13)
     assert repr(gamma).startswith("Trajectory(u, du; t from 0 to 7, 24 intervals, error")
     assert gamma.check() is gamma
     assert gamma.reason == ""
@@ -42,7 +42,9 @@ def test_crossings_follow_their_direction(gamma, level):
     for direction, time in ((0, angle), (1, angle), (-1, np.pi - angle)):
         section = Section("u", level, direction)
         assert gamma.crossing_time(section) == pytest.approx(time, abs=1e-12)
-        np.testing.assert_allclose(gamma.crossing(section), [level, np.cos(time)], atol=1e-12)
+        np.testing.assert_allclose(
+            gamma.crossing(section), [level, np.cos(time)], rtol=0, atol=1e-12
+        )
 
 
 def test_a_section_that_is_barely_crossed_is_found(gamma):
@@ -73,10 +75,10 @@ def test_questions_without_an_answer(gamma):
 
 def test_second_derivatives_of_crossings_and_peaks(gamma):
     bend = jax.hessian(lambda level: gamma.crossing_time(Section("u", level)))(0.6)
-    assert bend == pytest.approx(0.6 / 0.8**3, rel=1e-9)
+    assert bend == pytest.approx(0.6 / 0.8**3, rel=1e-9, abs=0)
 
     def peak(share):
         values = gamma._values.at[..., 0].add(share * gamma._values[..., 1])
         return dataclasses.replace(gamma, _values=values).min("u")
 
-    assert jax.hessian(peak)(0.75) == pytest.approx(-1 / 1.25**3, rel=1e-9)
+    assert jax.hessian(peak)(0.75) == pytest.approx(-1 / 1.25**3, rel=1e-9, abs=0)

@@ -52,8 +52,8 @@ def test_values_and_errors_agree_with_scipy(function, options):
     np.testing.assert_allclose(values(result), best, rtol=1e-7)
     np.testing.assert_allclose([result.stderr[name] for name in BOTH], stderr, rtol=1e-5)
     np.testing.assert_allclose(result.correlation, covariance / np.outer(stderr, stderr), rtol=1e-5)
-    np.testing.assert_allclose(result.residuals, decay(result.params, np), atol=1e-14)
-    assert result.history[0] == pytest.approx((decay(START, np) ** 2).sum() / 2)
+    np.testing.assert_allclose(result.residuals, decay(result.params, np), rtol=0, atol=1e-14)
+    assert result.history[0] == pytest.approx((decay(START, np) ** 2).sum() / 2, rel=1e-13, abs=0)
     assert result.labels == ("a", "k")
     assert not result.undetermined
 
@@ -100,7 +100,7 @@ def test_a_step_that_fails_is_shortened(optimizer):
     result = smst.fit(
         lambda p: scale * jnp.log(p["k"] / 0.1), {"k": 0.9}, free="k", optimizer=optimizer
     )
-    assert result.params["k"] == pytest.approx(0.1, rel=1e-8)
+    assert result.params["k"] == pytest.approx(0.1, rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.5)])
@@ -127,7 +127,7 @@ def test_the_state_comes_from_accepted_steps_only():
     result = smst.fit(residuals, {"k": 7.0}, free="k", state=7.0, jit=False)
     assert {tried for tried, _ in calls} > set(result.path["k"])
     assert {state for _, state in calls} <= set(result.path["k"])
-    assert result.state == result.params["k"] == pytest.approx(10)
+    assert result.state == result.params["k"] == pytest.approx(10, abs=1e-7)
 
 
 def test_what_the_data_cannot_determine_is_named():
@@ -140,7 +140,7 @@ def test_what_the_data_cannot_determine_is_named():
     assert result.undetermined == ("a", "b", "unused", "noise")
     assert all(result.stderr[name] == np.inf for name in result.undetermined)
     alone = smst.fit(decay, START, free=BOTH)
-    assert result.stderr["k"] == pytest.approx(alone.stderr["k"], rel=1e-6)
+    assert result.stderr["k"] == pytest.approx(alone.stderr["k"], rel=1e-6, abs=0)
     assert result.params["unused"] == 3
     assert "unused = 3 (undetermined)" in repr(result)
     assert "undetermined" in result._repr_html_()
@@ -160,7 +160,9 @@ def test_a_pytree_of_parameters_with_known_noise():
     for optimizer in (None, optax.sgd(0.02)):
         result = smst.fit(residuals, params, free="net", noise=0.1, optimizer=optimizer).check()
         for found, expected in ((result.params["net"], exact), (result.stderr["net"], stderr)):
-            np.testing.assert_allclose(np.append(found["w"], found["b"]), expected, atol=1e-6)
+            np.testing.assert_allclose(
+                np.append(found["w"], found["b"]), expected, rtol=0, atol=1e-6
+            )
     assert result.params["net"]["act"] is jnp.negative
     assert (result.params["note"], result.params["n"]) == ("kept", 2)
     assert result.labels[:2] == ("net['b']", "net['w'][0, 0]")
@@ -173,11 +175,11 @@ def test_several_starts_each_go_their_own_way(options):
 
     firsts = [1.0, -1.0, 3.5, 9.0]
     result = smst.fit(residuals, {"k": 1.0}, free="k", starts={"k": firsts}, **options)
-    assert result.params["k"] == pytest.approx(4)
+    assert result.params["k"] == pytest.approx(4, abs=1e-6)
     assert "cannot start" in result.starts[1].reason
     for at in (0, 2, 3):
         alone = smst.fit(residuals, {"k": firsts[at]}, free="k", **options)
-        assert result.starts[at].params["k"] == pytest.approx(alone.params["k"], rel=1e-5)
+        assert result.starts[at].params["k"] == pytest.approx(alone.params["k"], rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("optimizer", [lambda: None, lambda: optax.adam(0.1), optax.lbfgs])

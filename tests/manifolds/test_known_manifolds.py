@@ -1,5 +1,6 @@
 """The error estimates against the true error, on systems built around a known slow manifold."""
 
+import numpy as np
 import pytest
 
 import smst_jax as smst
@@ -34,6 +35,12 @@ def test_within_tol_where_the_sheet_runs_on(sizes, eps):
 @pytest.mark.parametrize("distance", [0.3, 0.03])
 @pytest.mark.parametrize("sizes", SIZES[:2])
 def test_the_estimates_hold_where_the_sheet_ends(sizes, distance, eps):
+    """At a fold, slow manifolds lie about eps^(2/3) apart. They close up by exp(-∫ rate dt / eps)
+    from there, where the rate is at least √(1 - y0 / fold) / 2, and y0' at most 1.4."""
+    fold = 1.5 + distance
+    least_contraction = 2 / 3 * distance**1.5 / fold**0.5 / 2 / 1.4
+    spread = eps ** (2 / 3) * np.exp(-least_contraction / eps)
     for seed in range(4):
-        gamma, _ = solve(seed, sizes, eps, fold=1 / (1.5 + distance), decades=1)
-        assert gamma.ambiguity < (1e-12 if eps == 1e-6 else 1)
+        gamma, error = solve(seed, sizes, eps, fold=1 / fold, decades=1)
+        assert error <= 10 * spread + 1e-10
+        assert gamma.ambiguity <= 10 * error + spread + 1e-13

@@ -48,8 +48,8 @@ def test_backward_and_to_a_section_in_a_fast_variable():
     assert forward["I"][-1] == pytest.approx(POINT.value, abs=1e-12)
     backward = burster(start=forward.z[-1], duration=-forward.t[-1])
     assert backward.t[-1] == -forward.t[-1]
-    np.testing.assert_allclose(backward.z[-1], forward.z[0], atol=1e-12)
-    np.testing.assert_allclose(backward(-0.1), forward(forward.t[-1] - 0.1), atol=1e-12)
+    np.testing.assert_allclose(backward.z[-1], forward.z[0], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(backward(-0.1), forward(forward.t[-1] - 0.1), rtol=0, atol=1e-12)
 
 
 def test_float32_and_ints_give_the_same_result():
@@ -161,11 +161,11 @@ def test_a_start_on_the_section_is_no_crossing(direction, time):
 def test_a_long_run_grows_the_mesh():
     gamma = rotor(duration=200)
     c, s = np.cos(200), np.sin(200)
-    np.testing.assert_allclose(gamma.z[-1], [(c - 1e-3 * s) / (1 + 1e-6), c, s], atol=1e-10)
+    np.testing.assert_allclose(gamma.z[-1], [(c - 1e-3 * s) / (1 + 1e-6), c, s], rtol=0, atol=1e-10)
 
 
 def test_a_start_at_rest():
-    np.testing.assert_allclose(rotor(spin=0, duration=3).z, [[1, 1, 0]] * 17, atol=1e-15)
+    np.testing.assert_allclose(rotor(spin=0, duration=3).z, [[1, 1, 0]] * 17, rtol=0, atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -186,6 +186,8 @@ def test_van_der_pol_against_its_series():
     for x in (2.0, 0.5):
         gamma = smst.slow_manifold(system, params, [x, x**3 / 3 - x], duration=0.05)
         x, y = gamma.z.T
-        np.testing.assert_allclose(y, x**3 / 3 - x + 1e-6 * (3 - x) / (x**2 - 1), atol=3e-11)
+        np.testing.assert_allclose(
+            y, x**3 / 3 - x + 1e-6 * (3 - x) / (x**2 - 1), rtol=0, atol=3e-11
+        )
     with pytest.raises(TypeError, match="no parameter 'b'"):
         models.van_der_pol(b=1)

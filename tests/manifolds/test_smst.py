@@ -33,7 +33,7 @@ def test_fourth_order_on_the_linear_system():
             x1 = t - eps + (1 + eps) * np.exp(-t / eps)
             errors.append(np.abs(gamma(t) - np.column_stack([x1, np.exp((t - 1) / eps), t])).max())
         assert errors[-1] < gamma.error < 10 * errors[-1]
-    np.testing.assert_allclose(np.log2(np.divide(errors[:2], errors[2:])), 4, atol=0.15)
+    np.testing.assert_allclose(np.log2(np.divide(errors[:2], errors[2:])), 4, rtol=0, atol=0.15)
 
 
 @pytest.mark.parametrize("ratio", [0.25, 1.0, 100.0])
@@ -50,7 +50,7 @@ def test_the_decay_ratio_of_the_paper(ratio):
 def test_the_exact_manifold_on_a_coarse_mesh():
     gamma = linear_smst(1e-6, 40, x1=-1e-6, x2=0)
     assert gamma.success
-    np.testing.assert_allclose(gamma(0.4321), [0.4321 - 1e-6, 0, 0.4321], atol=1e-14)
+    np.testing.assert_allclose(gamma(0.4321), [0.4321 - 1e-6, 0, 0.4321], rtol=0, atol=1e-14)
 
 
 def test_the_setting_of_the_paper_takes_at_most_four_newton_steps(monkeypatch):
@@ -86,7 +86,7 @@ def test_the_setting_of_the_paper_takes_at_most_four_newton_steps(monkeypatch):
 
     stages = np.stack([z[:-1], z[:-1], (z[:-1] + z[1:]) / 2, z[1:]], axis=1)
     solved, _ = layout.unpack(step(step(step(step(layout.pack(stages, guess.free))))), 3)
-    np.testing.assert_allclose(solved[:, 0], gamma.z[:-1], atol=1e-13)
+    np.testing.assert_allclose(solved[:, 0], gamma.z[:-1], rtol=0, atol=1e-13)
 
 
 def test_functions_and_a_free_time_with_their_derivative():
@@ -108,7 +108,7 @@ def inhibition():
     system, params = models.reciprocal_inhibition()
     start = [-0.16851015831, 0.85854544475, -0.412889991934926, -0.063136110645928]
     flow = smst.slow_flow(system, params, start, duration=0.1)
-    np.testing.assert_allclose(flow.z[0], start, atol=1e-13)
+    np.testing.assert_allclose(flow.z[0], start, rtol=0, atol=1e-13)
     return system, params, flow
 
 
@@ -126,9 +126,11 @@ def test_well_posed_conditions_solve(inhibition, left, right):
 
     gamma = smst.smst_trajectory(*inhibition, left=fixed(left, 0), right=fixed(right, -1))
     for names, end in ((left, 0), (right, -1)):
-        np.testing.assert_allclose(fixed(names, end)(gamma.z[end], None), 0, atol=1e-13)
+        np.testing.assert_allclose(fixed(names, end)(gamma.z[end], None), 0, rtol=0, atol=1e-13)
     manifold = smst.slow_manifold(system, params, gamma(0.04), duration=0.02)
-    np.testing.assert_allclose(manifold.z[np.array([0, -1])], gamma([0.04, 0.06]), atol=1e-10)
+    np.testing.assert_allclose(
+        manifold.z[np.array([0, -1])], gamma([0.04, 0.06]), rtol=0, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -153,4 +155,4 @@ def test_the_slow_flow_passes_a_hopf_point_on_the_critical_manifold():
     system, params = models.morris_lecar()
     flow = smst.slow_flow(system, params, [0.08, 0.35, 0.1], until=Section("I", 0.0))
     v, *others = np.asarray(flow(np.linspace(0, flow.t[-1], 50))).T
-    np.testing.assert_allclose(others, critical(v), atol=1e-10)
+    np.testing.assert_allclose(others, critical(v), rtol=0, atol=1e-10)

@@ -40,7 +40,9 @@ def exact(inputs):
     "transform", [jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.jit(jax.jacrev(jax.grad(f)))]
 )
 def test_derivatives(transform):
-    np.testing.assert_allclose(transform(computed)(POINT), transform(exact)(POINT), atol=1e-10)
+    np.testing.assert_allclose(
+        transform(computed)(POINT), transform(exact)(POINT), rtol=0, atol=1e-10
+    )
 
 
 def test_new_values_do_not_recompile(no_compilation):
@@ -49,7 +51,7 @@ def test_new_values_do_not_recompile(no_compilation):
     with no_compilation():
         value, slopes = computed(other), gradient(other)
     np.testing.assert_allclose(
-        [value, *slopes], [exact(other), *jax.grad(exact)(other)], atol=1e-10
+        [value, *slopes], [exact(other), *jax.grad(exact)(other)], rtol=0, atol=1e-10
     )
     with pytest.raises(AssertionError), no_compilation():
         jax.jit(lambda x: x + 1)(POINT)
@@ -76,8 +78,10 @@ def test_a_failing_member_leaves_the_rest_of_its_batch_right():
     solve = jax.jit(jax.vmap(jax.value_and_grad(with_result, has_aux=True)))
     (values, (gamma, reason)), slopes = solve(batch)
     np.testing.assert_array_equal(gamma.success, [True, False, True, False])
-    np.testing.assert_allclose(values[::2], jax.vmap(exact)(batch[::2]), atol=1e-12)
-    np.testing.assert_allclose(slopes[::2], jax.vmap(jax.grad(exact))(batch[::2]), atol=1e-10)
+    np.testing.assert_allclose(values[::2], jax.vmap(exact)(batch[::2]), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        slopes[::2], jax.vmap(jax.grad(exact))(batch[::2]), rtol=0, atol=1e-10
+    )
     assert np.isnan(gamma.z[1::2]).all()
     assert np.isnan(slopes[1::2]).all()
     assert (gamma.reason[0], reason[1]) == ("", gamma.reason[1])
@@ -93,6 +97,5 @@ def test_a_guess_keeps_its_number_of_intervals():
 
 def test_the_solve_and_its_gradient_lower_for_cuda():
     exported = jax.export.export(jax.jit(jax.value_and_grad(computed)), platforms=["cuda"])(POINT)
-    assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()

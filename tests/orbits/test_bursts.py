@@ -66,7 +66,7 @@ def test_stable_bursts(eps, count, period, least_current, peak, logs, angle):
     found = [orbit.period, orbit.min("I"), orbit.max("v")]
     np.testing.assert_allclose(found, [period, least_current, peak], atol=1e-10, rtol=0)
     np.testing.assert_allclose(orbit.log_multipliers, np.array(logs) + 1j * angle, rtol=1e-7)
-    np.testing.assert_allclose(orbit(0.1 + 3 * orbit.period), orbit(0.1), atol=1e-12)
+    np.testing.assert_allclose(orbit(0.1 + 3 * orbit.period), orbit(0.1), rtol=0, atol=1e-12)
     assert_follows_the_flow(SYSTEM, orbit)
 
 
@@ -122,7 +122,7 @@ def test_a_canard_under_grad_and_as_a_guess_under_vmap():
         jnp.array([-0.22, -0.24])
     )
     np.testing.assert_allclose(
-        batch.params["eps"], [0.006368206307889, 0.004122349473949], atol=1e-11
+        batch.params["eps"], [0.006368206307889, 0.004122349473949], rtol=0, atol=1e-11
     )
 
 
@@ -132,7 +132,7 @@ def test_the_multipliers_of_an_unstable_canard():
         current += float(orbit.period - 1.51558) / 13
         orbit = smst.canard_orbit(SYSTEM, orbit.params, guess=orbit, depart=[-0.1, 0.06, current])
     assert orbit.min("I") == pytest.approx(0.0123, abs=1e-4)
-    np.testing.assert_allclose(orbit.log_multipliers.real, [77.45, -433.68], atol=0.02)
+    np.testing.assert_allclose(orbit.log_multipliers.real, [77.45, -433.68], rtol=0, atol=0.02)
 
 
 @pytest.mark.parametrize(

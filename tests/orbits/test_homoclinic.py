@@ -29,8 +29,10 @@ def wave(bracket=(1, 1.5), humps=None, **params):
 def test_the_five_waves(bracket, humps, speed, peak, recovery):
     orbit = wave(bracket, humps)
     assert orbit.params["s"] == pytest.approx(speed, abs=1e-11)
-    np.testing.assert_allclose([orbit.max("x1"), orbit.max("y")], [peak, recovery], atol=1e-9)
-    np.testing.assert_allclose([orbit.z[0], orbit.z[-1], orbit.equilibrium], 0, atol=1e-6)
+    np.testing.assert_allclose(
+        [orbit.max("x1"), orbit.max("y")], [peak, recovery], rtol=0, atol=1e-9
+    )
+    np.testing.assert_allclose([orbit.z[0], orbit.z[-1], orbit.equilibrium], 0, rtol=0, atol=1e-6)
     assert_follows_the_flow(NERVE, orbit)
 
 
@@ -95,7 +97,7 @@ def test_an_exact_loop_with_its_derivatives():
         2, abs=1e-8
     )
     batch = jax.jit(jax.vmap(lambda shift: fish(shift, guess=orbit)))(jnp.array([1.9, 2.2]))
-    np.testing.assert_allclose(batch.params["gain"], [1.9**2, 2.2**2], atol=1e-11)
+    np.testing.assert_allclose(batch.params["gain"], [1.9**2, 2.2**2], rtol=0, atol=1e-11)
 
 
 def test_the_lorenz_system():
@@ -124,11 +126,11 @@ def test_saddle_foci_with_one_unstable_or_one_stable_direction(x, bracket, unsta
     )
     eigenvalues = smst.equilibrium(ARNEODO, orbit.params, orbit.equilibrium).eigenvalues
     assert ((eigenvalues.real > 0).sum(), (eigenvalues.imag != 0).sum()) == (unstable, 2)
-    np.testing.assert_allclose(orbit.z[np.array([0, -1]), 0], x, atol=1e-4)
+    np.testing.assert_allclose(orbit.z[np.array([0, -1]), 0], x, rtol=0, atol=1e-4)
     assert orbit.max("x") - orbit.min("x") > 1
     assert_follows_the_flow(ARNEODO, orbit)
     again = smst.homoclinic_orbit(ARNEODO, params, guess=orbit)
-    np.testing.assert_allclose(again(orbit.t[1:-1]), orbit.z[1:-1], atol=1e-8)
+    np.testing.assert_allclose(again(orbit.t[1:-1]), orbit.z[1:-1], rtol=0, atol=1e-8)
 
 
 def test_the_p_that_gives_a_stated_speed():

@@ -59,7 +59,7 @@ def test_multipliers_under_jit_and_grad(circle):
             smst.periodic_orbit(CIRCLE, CALM | {"growth": growth}, circle).log_multipliers[0].real
         )
 
-    assert jax.grad(leading)(-0.4) == pytest.approx(2 * np.pi, rel=1e-7)
+    assert jax.grad(leading)(-0.4) == pytest.approx(2 * np.pi, rel=1e-7, abs=0)
     np.testing.assert_allclose(
         jax.jit(lambda o: o.log_multipliers)(circle), circle.log_multipliers, rtol=1e-7
     )
@@ -77,18 +77,27 @@ def test_a_start_that_diverges():
         smst.periodic_orbit(CIRCLE, CALM | {"radial": 1}, [0, 0, 2, 0])
 
 
-ROSSLER = smst.SlowFast.from_field(
-    lambda t, z, p: [-z[1] - z[2], z[0] + 0.1 * z[1], 0.1 + z[2] * (z[0] - p["c"])],
-    names=["x", "y", "z"],
-    slow=["z"],
-)
+def rossler(t, z, p):
+    return [-z[1] - z[2], z[0] + 0.1 * z[1], 0.1 + z[2] * (z[0] - p["c"])]
+
+
+ROSSLER = smst.SlowFast.from_field(rossler, names=["x", "y", "z"], slow=["z"])
 
 
 @pytest.mark.parametrize(("c", "loops"), [(4, 1), (5.2, 1), (6, 2), (8.5, 4)])
 def test_the_least_period_along_a_doubling_cascade(c, loops):
     orbit = smst.periodic_orbit(ROSSLER, {"eps": 1, "c": c}, [1, 1, 0])
-    assert orbit.period == pytest.approx(6.03 * loops, rel=0.02)
+    assert orbit.period == pytest.approx(6.03 * loops, rel=0.02, abs=0)
     assert orbit.log_multipliers[0].real < 0
+    run = solve_ivp(
+        lambda t, z: rossler(t, z, {"c": c}),
+        (0, float(orbit.period)),
+        orbit.z[0],
+        "DOP853",
+        rtol=1e-13,
+        atol=1e-14,
+    )
+    np.testing.assert_allclose(run.y[:, -1], orbit.z[0], rtol=0, atol=1e-8)
     assert_obeys_liouville(ROSSLER, orbit)
 
 
@@ -127,5 +136,5 @@ def test_a_population_that_all_but_dies_out(eps):
         lambda eps: smst.periodic_orbit(system, {"eps": eps}, [0.5, 0.3]).period
     )(eps)
     below, exact, above = (predation_period(eps * factor) for factor in (0.9999, 1, 1.0001))
-    assert float(period) == pytest.approx(exact, rel=1e-10)
-    assert float(slope) == pytest.approx((above - below) / (2e-4 * eps), rel=1e-6)
+    assert float(period) == pytest.approx(exact, rel=1e-10, abs=0)
+    assert float(slope) == pytest.approx((above - below) / (2e-4 * eps), rel=1e-6, abs=0)

@@ -63,7 +63,7 @@ def test_a_guess_reaches_far_parameters_under_jit_and_vmap():
     batch = jax.jit(jax.vmap(lambda a: cycle(a, first)))(jnp.array([0.1, -0.6, 1.5]))
     np.testing.assert_array_equal(batch.success, [True, True, False])
     expected = [cycle(0.1, [2, 0]).period, cycle(-0.6, [2, 0]).period, np.nan]
-    np.testing.assert_allclose(batch.period, expected, atol=1e-10)
+    np.testing.assert_allclose(batch.period, expected, rtol=0, atol=1e-10)
     assert "could be followed only" in batch.reason[2]
     with pytest.raises(ValueError, match="Solve once outside"):
         jax.jit(lambda a: cycle(a, [2, 0]))(0.0)

@@ -21,7 +21,9 @@ def test_the_longest_canard_passes_the_fold():
 def test_the_canards_in_the_jumps_return_to_one_point():
     found = run(paper.filled_return_map)[0]
     assert found["least_I"].min() < -0.028
-    np.testing.assert_allclose(found["returns"][found["least_I"] < 0], 0.0072701057111, atol=1e-10)
+    np.testing.assert_allclose(
+        found["returns"][found["least_I"] < 0], 0.0072701057111, rtol=0, atol=1e-10
+    )
     assert found["returns"].min() > 0.0072701057111 - 1e-10
 
 
@@ -38,7 +40,9 @@ def test_no_three_spike_numbers_coexist():
     ranges = run(paper.coexisting_spike_numbers)[0]["ranges"]
     np.testing.assert_allclose([ranges[-0.22][0][1], ranges[-0.22][1][2]], [FOLD, DOUBLING], 1e-9)
     highs = [high for *_, high in ranges[-0.24][1:]]
-    np.testing.assert_allclose(highs, [0.00412234947, 0.00278722984, 0.00210532388], atol=1e-11)
+    np.testing.assert_allclose(
+        highs, [0.00412234947, 0.00278722984, 0.00210532388], rtol=0, atol=1e-11
+    )
     for spikes, low, high in (np.transpose(rows) for rows in ranges.values()):
         assert (np.diff(spikes) == 1).all()
         assert (low[:-2] - high[2:] > 6e-4).all()

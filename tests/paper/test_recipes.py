@@ -13,7 +13,7 @@ def test_boundary_conditions():
     gamma, eps = results["trajectory"], 0.04
     t = np.linspace(0, 1, 41)
     exact = [t - eps + (0.6 + eps) * np.exp(-t / eps), 0.5 * np.exp((t - 1) / eps), t]
-    np.testing.assert_allclose(gamma(t), np.transpose(exact), atol=1e-10)
+    np.testing.assert_allclose(gamma(t), np.transpose(exact), rtol=0, atol=1e-10)
 
 
 def test_morris_lecar_manifolds_meet_near_the_fast_homoclinic_orbit():

@@ -40,7 +40,8 @@ def test_axes_remember_their_variables(manifold, gamma):
     ax = plot.critical_manifold(manifold, ("w", "v"))
     assert plot.phase_portrait(gamma, ax=ax, c="red", lw=3, label="S") is ax
     line = ax.lines[-1]
-    np.testing.assert_allclose(line.get_xydata()[[0, -1]], np.asarray(gamma.z)[[0, -1], 1::-1])
+    ends = np.asarray(gamma.z)[[0, -1], 1::-1]
+    np.testing.assert_allclose(line.get_xydata()[[0, -1]], ends, rtol=1e-13)
     assert (line.get_color(), line.get_linewidth(), legend(ax)[-1]) == ("red", 3, "S")
 
 
@@ -57,7 +58,7 @@ def test_time_series_follow_the_curve_between_mesh_points(gamma):
     assert len({line.get_color() for line in ax.lines}) == 3
     t, w = ax.lines[1].get_data()
     assert len(t) > 20 * len(gamma.t)
-    np.testing.assert_allclose(w, gamma(t)[:, 1], atol=1e-13)
+    np.testing.assert_allclose(w, gamma(t)[:, 1], rtol=0, atol=1e-13)
     assert plot.time_series(gamma, "v").get_ylabel() == "v"
 
 
@@ -93,5 +94,5 @@ def test_colours_of_sheets_differ_without_red_or_green_cones(missing_cone):
 def test_an_equilibrium_is_a_marker():
     rest = smst.equilibrium(*smst.models.van_der_pol(a=2), [2, 0])
     (line,) = plot.phase_portrait(rest).lines
-    np.testing.assert_allclose(line.get_xydata(), [[2 / 3, 2]])
+    np.testing.assert_allclose(line.get_xydata(), [[2 / 3, 2]], rtol=1e-14)
     assert (line.get_linestyle(), float(rest["x"])) == ("None", 2)

@@ -28,7 +28,7 @@ def test_the_history_shows_every_start(fit):
 def test_the_curves_are_the_model_before_and_after(fit):
     before, after = plot.fit_to_data(fit, T, DATA, sigma=0.02).lines[-2:]
     for line, k in ((before, fit.path["k"][0]), (after, fit.params["k"])):
-        np.testing.assert_allclose(line.get_ydata(), np.exp(-k * np.sort(T)))
+        np.testing.assert_allclose(line.get_ydata(), np.exp(-k * np.sort(T)), rtol=1e-12)
     with pytest.raises(ValueError, match="each of the 4 residuals"):
         plot.fit_to_data(fit, T[:3], DATA[:3])
 
@@ -40,7 +40,7 @@ def test_a_heat_map_puts_each_value_at_its_point():
     assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("k", "linear", "log")
     shown = ax.collections[0].get_array()
     np.testing.assert_array_equal(shown.filled(np.nan), [[1, 3], [np.nan, np.nan], [2, 6]])
-    np.testing.assert_allclose(ax.get_xlim(), (0, 4))
+    np.testing.assert_allclose(ax.get_xlim(), (0, 4), rtol=0, atol=1e-14)
     with pytest.raises(ValueError, match=r"shape \(2, 3\)"):
         plot.heat_map(values.T, over)
     with pytest.raises(ValueError, match="two names"):

@@ -14,5 +14,5 @@ def test_a_branch_ends_where_a_canard_s_period_halves():
     branch = smst.continuation(orbit, "lam", until=-6)
     assert branch.ending == branch.events[-1].kind == "period_halving"
     last = branch[-1]
-    np.testing.assert_allclose(last(last.t + last.period / 2), last.z, atol=0.03)
+    np.testing.assert_allclose(last(last.t + last.period / 2), last.z, rtol=0, atol=0.03)
     assert branch.params["lam"].max() == pytest.approx(float(last.params["lam"]), abs=1e-6)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smst_jax as smst
+from tests.pixels import colours_at, has_colour
 from tests.published import equations, peer
 
 
@@ -159,10 +160,10 @@ def test_critical_manifold(case):
 def test_slow_manifold(case):
     (t, z), gamma = case.reference, case.manifold
     assert gamma.unstable_dimension == case.unstable
-    assert gamma.ambiguity < 1e-6
+    assert gamma.ambiguity < 1e-12
     scale = abs(z).max(axis=0)
-    assert_allclose(gamma.t[-1], t[-1], rtol=1e-9 + gamma.ambiguity)
-    assert_allclose(gamma(t[:-1]) / scale, z[:-1] / scale, 0, 1e-9 + gamma.ambiguity)
+    assert_allclose(gamma.t[-1], t[-1], rtol=1e-10)
+    assert_allclose(gamma(t[:-1]) / scale, z[:-1] / scale, rtol=0, atol=1e-10)
 
 
 def check_cycle(case, orbit, params):
@@ -199,13 +200,20 @@ def test_saved_figure(case, tmp_path):
     assert orbit.log_multipliers[0].real < 0
     assert len(branches[1]) == len(case.cycles)
     figure, (left, right) = plt.subplots(ncols=2, figsize=(10, 4), layout="constrained")
-    smst.plot.phase_portrait(orbit, ax=left, label="orbit")
-    smst.plot.phase_portrait(manifold, ax=left, linewidth=3, label="slow manifold")
+    smst.plot.phase_portrait(orbit, ax=left, color="red", linewidth=3, label="orbit")
+    smst.plot.phase_portrait(manifold, ax=left, color="blue", linewidth=3, label="slow manifold")
     for branch in branches:
         smst.plot.branch(branch, ax=right)
+    left.get_legend().remove()
     figure.savefig(tmp_path / "figure.png")
     plt.close(figure)
     first = case.system.names[0]
-    assert left.dataLim.ymax == pytest.approx(float(case.orbit.max(first)), rel=1e-2)
+    assert left.dataLim.ymax == pytest.approx(float(case.orbit.max(first)), rel=1e-2, abs=0)
     assert (right.get_xlabel(), right.get_ylabel()) == (case.name, first)
-    assert np.ptp(plt.imread(tmp_path / "figure.png")) > 0
+    image = plt.imread(tmp_path / "figure.png")
+    shown = [case.system.names.index(label) for label in (left.get_xlabel(), left.get_ylabel())]
+    on_manifold = colours_at(image, left, case.reference[1][1:-1, shown])
+    assert has_colour(on_manifold, "blue").all()
+    on_orbit = colours_at(image, left, np.asarray(case.orbit.z)[:, shown])
+    assert (on_orbit[:, 1] < 0.1).all()  # Red, or under the blue.
+    assert has_colour(on_orbit, "red").any()

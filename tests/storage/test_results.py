@@ -18,7 +18,9 @@ from smst_jax.core.failure import Reason, Result
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import pytree
 from smst_jax.core.tracing import Absent, Traced
+from smst_jax.plot.style import BLUE
 from smst_jax.storage import kinds
+from tests.pixels import has_colour
 from tests.storage import examples
 from tests.storage.examples import EXAMPLES, FOLDER, LINE, LINE_PARAMS
 
@@ -91,8 +93,11 @@ def test_an_orbit_is_whole_in_a_process_without_its_model(tmp_path):
         "print(float(orbit.period), float(orbit.log_multipliers[0].real))"
     )
     run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
-    assert_allclose(list(map(float, run.stdout.split())), [1.907836956693901, -311.844219286228])
-    assert (tmp_path / "cycle.png").exists()
+    printed = list(map(float, run.stdout.split()))
+    assert_allclose(printed, [1.907836956693901, -311.844219286228], rtol=1e-10)
+    rows, columns = np.nonzero(has_colour(image := plt.imread(tmp_path / "cycle.png"), BLUE))
+    assert np.ptp(rows) > len(image) / 2
+    assert np.ptp(columns) > len(image[0]) / 2
 
 
 def test_loaded_orbits_serve_as_guesses_for_distant_parameters():
@@ -113,7 +118,7 @@ def test_a_branch_without_stability_is_saved_without_multipliers(again):
 def test_a_loaded_family_plots_but_cannot_be_integrated_further():
     family = smst.load(FOLDER / "family.npz")
     ax = smst.plot.family(family, ("y", "x2"))
-    assert np.nanmax(ax.lines[0].get_ydata()) == pytest.approx(0.5)
+    assert np.nanmax(ax.lines[0].get_ydata()) == pytest.approx(0.5, abs=1e-13)
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="loaded from a file"):
         family._launch.along.model.field(np.zeros(3))
@@ -126,7 +131,7 @@ def test_a_batch_keeps_each_members_reason(again):
     loaded = again(jax.vmap(solve)(np.array([0.04, -1, 0.02])))
     assert loaded.success.tolist() == [True, False, True]
     assert [bool(text) for text in loaded.reason] == [False, True, False]
-    assert_allclose(loaded(0.5)[2], [0.48, 0, 0.5], atol=1e-12)
+    assert_allclose(loaded(0.5)[2], [0.48, 0, 0.5], rtol=0, atol=1e-12)
     with pytest.raises(smst.SolveError, match=r"Member 1: .*must be positive, but is -1"):
         loaded.check()
 
@@ -180,10 +185,10 @@ def test_a_fitted_network_is_rebuilt_and_tabulated(again):
     x = np.array([[0.0], [1.0], [2.0]])
     found = smst.fit(lambda p: jax.vmap(p["net"])(x) - (2 * x + 1), params, free="net")
     loaded = again(found, like=params)
-    assert_allclose(loaded.params["net"](np.array([5.0])), 11)
+    assert_allclose(loaded.params["net"](np.array([5.0])), 11, rtol=1e-9)
     columns = again(found).to_dict()
     assert columns["parameter"].tolist() == list(found.labels)
-    assert_allclose(columns["value"], [2, 1])
+    assert_allclose(columns["value"], [2, 1], rtol=1e-9)
 
 
 def test_a_sweep_keeps_its_values_and_reasons(again):
@@ -192,5 +197,5 @@ def test_a_sweep_keeps_its_values_and_reasons(again):
 
     over = {"time": [1.0, 0.0], "eps": [0.04, 0.02]}
     gammas, reasons = again(smst.sweep(solve, LINE_PARAMS | {"time": 1}, over=over, reasons=True))
-    assert_allclose(gammas.z[0, :, -1, 0], [0.96, 0.98])
+    assert_allclose(gammas.z[0, :, -1, 0], [0.96, 0.98], rtol=1e-12)
     assert (reasons == "").tolist() == gammas.success.tolist() == [[True] * 2, [False] * 2]

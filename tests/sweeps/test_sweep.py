@@ -33,7 +33,7 @@ def test_a_function_that_cannot_be_traced():
 def test_gradients_keep_their_reasons():
     slope = jax.grad(lambda p: rest(p)["z"][0])
     found, reasons = smst.sweep(slope, PARAMS, over={"a": [4.0, -1.0]}, reasons=True)
-    np.testing.assert_allclose(found["a"], [0.25, np.nan])
+    np.testing.assert_allclose(found["a"], [0.25, np.nan], rtol=1e-14)
     assert reasons[1].startswith("No isolated equilibrium")
 
 
@@ -42,7 +42,7 @@ def test_whole_results_keep_their_success(jit):
     found = smst.sweep(
         lambda p: smst.equilibrium(SYSTEM, p, [1, 1]), PARAMS, over={"a": [4, -1.0]}, jit=jit
     )
-    np.testing.assert_allclose(found.z[:, 0], [2, np.nan])
+    np.testing.assert_allclose(found.z[:, 0], [2, np.nan], rtol=1e-14)
     assert list(found.success) == [True, False]
     assert list(map(bool, found.reason)) == [False, True]
 
@@ -52,7 +52,8 @@ def test_a_failure_that_the_function_handles_is_none():
         found = smst.equilibrium(SYSTEM, params, [1, 1], throw=False)
         return jnp.where(found.success, found.z[0], 0.0)
 
-    np.testing.assert_allclose(smst.sweep(function, PARAMS, over={"a": [4.0, -1.0]}), [2, 0])
+    found = smst.sweep(function, PARAMS, over={"a": [4.0, -1.0]})
+    np.testing.assert_allclose(found, [2, 0], rtol=1e-14)
 
 
 def test_lists_of_points_vectors_and_seeds():

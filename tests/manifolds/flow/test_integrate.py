@@ -53,7 +53,7 @@ def test_stiff_problem_against_scipy():
 
     peer = solve_ivp(field, (0, 2), [2, 0], "LSODA", times, rtol=1e-12, atol=1e-13)
     gamma = smst.integrate(VAN_DER_POL, {"eps": eps, "a": 0}, [2, 0], duration=2)
-    np.testing.assert_allclose(gamma(times), peer.y.T, atol=1e-8)
+    np.testing.assert_allclose(gamma(times), peer.y.T, rtol=0, atol=1e-8)
     assert gamma.t[-1] == 2
 
 
@@ -85,8 +85,8 @@ def test_extremes_and_crossings_between_steps():
 def test_where_a_run_ends(start, options, time):
     gamma = smst.integrate(GENERAL, CIRCLE, start, **options)
     angle = time + start[1]
-    assert gamma.t[-1] == pytest.approx(time, rel=1e-8)
-    np.testing.assert_allclose(gamma.z[-1], [np.cos(angle), np.sin(angle)], atol=1e-9)
+    assert gamma.t[-1] == pytest.approx(time, rel=1e-8, abs=0)
+    np.testing.assert_allclose(gamma.z[-1], [np.cos(angle), np.sin(angle)], rtol=0, atol=1e-9)
 
 
 def test_it_leaves_a_repelling_manifold():
@@ -94,7 +94,7 @@ def test_it_leaves_a_repelling_manifold():
     eps, offset = 1e-6, 2.0**-36
     start = [-1 - eps + offset, 1]
     gamma = smst.integrate(GENERAL, general(eps, a=1, c=1, r=1), start, until=Section("x", 0))
-    assert gamma.t[-1] == pytest.approx(-eps * np.log(offset), rel=1e-4)
+    assert gamma.t[-1] == pytest.approx(-eps * np.log(offset), rel=1e-4, abs=0)
 
 
 def test_a_variable_comes_back_from_far_below_rounding():
@@ -136,11 +136,10 @@ def test_jit_and_vmap_report_each_member():
     assert "never reaches" in batch.reason[1]
 
 
-def test_new_values_do_not_recompile(caplog):
+def test_new_values_do_not_recompile(no_compilation):
     smst.integrate(VAN_DER_POL, {"eps": 0.1, "a": 0}, [2, 0], until=UPWARD)
-    with jax.log_compiles():
+    with no_compilation():
         smst.integrate(VAN_DER_POL, {"eps": 1e-3, "a": 0.3}, [1, 1], duration=1, tol=1e-8)
-    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,9 @@ def test_the_traces_meet_where_the_wave_crosses():
     found = smst.intersection(*families())
     np.testing.assert_allclose(found.z, POINT, atol=1e-11, rtol=0)
     assert found.error <= 1e-9
-    np.testing.assert_allclose([found.unstable.z[-1], found.stable.z[-1]], [POINT] * 2, atol=1e-9)
+    np.testing.assert_allclose(
+        [found.unstable.z[-1], found.stable.z[-1]], [POINT] * 2, rtol=0, atol=1e-9
+    )
     again = smst.intersection(*families(), guess=found)
     np.testing.assert_allclose(again.z, POINT, atol=1e-11, rtol=0)
 

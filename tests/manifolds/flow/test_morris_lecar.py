@@ -70,7 +70,7 @@ def test_the_traces_meet_at_the_canards_eps():
     _, slope, found = jax.jvp(eps_at, (-0.22,), (1.0,), has_aux=True)
     assert found.params["eps"] == pytest.approx(0.006368206307889, abs=1e-11)
     assert slope == pytest.approx(0.124050232999, abs=1e-8)
-    np.testing.assert_allclose(found.stable.z[-1], found.z, atol=1e-8)
+    np.testing.assert_allclose(found.stable.z[-1], found.z, rtol=0, atol=1e-8)
 
 
 def test_return_map():
@@ -97,7 +97,7 @@ def test_expansion_over_a_burst_gives_its_multipliers():
         smst.expansion(SYSTEM, smst.integrate(SYSTEM, params, state, duration=n * period)).logs[-1]
         for n in (1, 2)
     ]
-    np.testing.assert_allclose(logs[1] - logs[0], [-6.507282478, -143.45695514], atol=1e-4)
+    np.testing.assert_allclose(logs[1] - logs[0], [-6.507282478, -143.45695514], rtol=0, atol=1e-4)
 
 
 def test_a_point_off_the_manifold_fails_the_bracketing_test():

@@ -48,7 +48,7 @@ def test_derivatives_of_returns_and_of_a_grazing_jump():
 
     values, slopes, spikes = jax.jvp(numeric, (0.1,), (1.0,), has_aux=True)
     assert spikes.tolist() == [[0, 1]]
-    np.testing.assert_allclose(values, exact(0.1), atol=1e-9)
+    np.testing.assert_allclose(values, exact(0.1), rtol=0, atol=1e-9)
     np.testing.assert_allclose(slopes, jax.jacfwd(exact)(0.1), rtol=1e-4)
 
 

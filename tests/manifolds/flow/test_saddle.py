@@ -44,11 +44,13 @@ def test_fibres_are_those_of_the_true_eps_and_keep_their_side(eps):
     found = smst.fibres(SYSTEM, manifold(eps=eps, turn=7.0))
     angles = 7 * found.t + tilt(eps, 7.0)
     exact = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
-    np.testing.assert_allclose(found.unstable[..., 0], exact, atol=1e-7 if eps > 1e-3 else 1e-12)
+    np.testing.assert_allclose(
+        found.unstable[..., 0], exact, rtol=0, atol=1e-7 if eps > 1e-3 else 1e-12
+    )
     assert np.all(np.abs(found.unstable[..., 0] - exact).max(axis=1) < 10 * found.error + 1e-13)
     angles = 7 * found.t - tilt(eps, 7.0)
     along = -np.sin(angles) * found.stable[:, 0, 0] + np.cos(angles) * found.stable[:, 1, 0]
-    np.testing.assert_allclose(along * np.sign(along[0]), 1, atol=1e-10)
+    np.testing.assert_allclose(along * np.sign(along[0]), 1, rtol=0, atol=1e-10)
 
 
 def test_fibres_have_slow_components_and_derivatives():
@@ -83,18 +85,21 @@ def test_traces_and_their_derivatives():
     assert "blows up" in family.trajectories.reason[20]
     start = family.trajectories.z[:20, 0]
     exact = start[:, 2] + EPS * np.log(0.5 / start[:, 0]) + 3 * EPS * (0.5 - start[:, 0])
-    np.testing.assert_allclose(ends[:20, 2], exact, atol=1e-11)
+    np.testing.assert_allclose(ends[:20, 2], exact, rtol=0, atol=1e-11)
     # The offset has unit length, so its first component shrinks as the fibre lifts.
-    np.testing.assert_allclose(slopes[:20, 2], EPS / 2 + 3 * EPS**3 / (1 + 9 * EPS**2), atol=1e-9)
+    np.testing.assert_allclose(
+        slopes[:20, 2], EPS / 2 + 3 * EPS**3 / (1 + 9 * EPS**2), rtol=0, atol=1e-9
+    )
 
 
 def test_a_stable_familys_section_has_the_direction_of_forward_time():
     gamma = manifold()
     family = smst.stable_manifold(SYSTEM, gamma, until=Section("x2", 1, -1), distance=1e-4)
     assert family.reached.tolist() == [True] * 20 + [False] * 20
-    np.testing.assert_allclose(family.trace()[:20, 2], family.t[:20] + EPS / 2 * np.log(1e-4))
+    exact = family.t[:20] + EPS / 2 * np.log(1e-4)
+    np.testing.assert_allclose(family.trace()[:20, 2], exact, rtol=0, atol=1e-10)
     earlier = family.trace(Section("x2", 0.1, -1))
-    np.testing.assert_allclose(earlier[:20, 2], family.t[:20] + EPS / 2 * np.log(1e-3))
+    np.testing.assert_allclose(earlier[:20, 2], exact + EPS / 2 * np.log(10), rtol=0, atol=1e-10)
 
 
 def test_bracketing_measures_each_direction():

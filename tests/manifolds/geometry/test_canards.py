@@ -43,8 +43,8 @@ def test_the_node_and_the_exact_strong_canard(canards):
     strong = canards[0]
     t = np.asarray(strong.t - strong.crossing_time(smst.Section("z", 0)))
     exact = np.column_stack([-t / 2, t**2 / 4 - EPS / 2, MU * t / 2])
-    np.testing.assert_allclose(strong.z, exact, atol=1e-12)
-    np.testing.assert_allclose(canards.points[0], [0, -EPS / 2, 0], atol=1e-14)
+    np.testing.assert_allclose(strong.z, exact, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(canards.points[0], [0, -EPS / 2, 0], rtol=0, atol=1e-14)
     assert min(-t[0], t[-1]) > 8 * EPS**0.5
     assert canards.ambiguity < 1e-13
 
@@ -55,7 +55,7 @@ def test_secondary_canards_against_shooting(canards):
     changes = np.flatnonzero(np.diff(np.sign([shoot(z0)[0] for z0 in starts])))
     roots = [brentq(lambda z0: shoot(z0)[0], *starts[at : at + 2], xtol=1e-14) for at in changes]
     assert len(roots) == len(canards) - 1 == 3
-    np.testing.assert_allclose(canards.points[1:], [shoot(z0) for z0 in roots], atol=1e-12)
+    np.testing.assert_allclose(canards.points[1:], [shoot(z0) for z0 in roots], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -74,21 +74,23 @@ def test_both_manifolds_reach_the_section(canards):
     attracting, repelling = canards.attracting, canards.repelling
     assert (attracting.unstable_dimension == 0).all()
     assert (repelling.unstable_dimension == 1).all()
-    np.testing.assert_allclose(attracting.z[:, -1, 2], 0, atol=1e-14)
-    np.testing.assert_allclose(repelling.z[:, -1], attracting.z[:, -1] * [-1, 1, 1], atol=1e-9)
+    np.testing.assert_allclose(attracting.z[:, -1, 2], 0, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(
+        repelling.z[:, -1], attracting.z[:, -1] * [-1, 1, 1], rtol=0, atol=1e-9
+    )
     end = attracting.z[40, -1]
     grid = np.linspace(-0.0825, -0.15, 28)
     near = np.argmin([np.abs((shoot(z0) - end) / [0.1, 0.01, 1]).max() for z0 in grid])
     z0 = brentq(lambda z0: shoot(z0)[0] - end[0], grid[near - 1], grid[near + 1], xtol=1e-14)
-    np.testing.assert_allclose(shoot(z0), end, atol=1e-12)
+    np.testing.assert_allclose(shoot(z0), end, rtol=0, atol=1e-12)
 
 
 def test_a_chosen_section_and_count(canards):
     section = smst.Section("z", 0.004)
     found = smst.maximal_canards(NORMAL_FORM, PARAMS, canards.node, section=section, count=2)
     expected = [canards[k].crossing(section) for k in range(3)]
-    np.testing.assert_allclose(found.points, expected, atol=1e-12)
-    np.testing.assert_allclose(found.repelling.z[:, -1, 2], 0.004, atol=1e-14)
+    np.testing.assert_allclose(found.points, expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(found.repelling.z[:, -1, 2], 0.004, rtol=0, atol=1e-14)
 
 
 def test_derivatives_from_a_guess_under_jit(canards):
@@ -102,17 +104,19 @@ def test_derivatives_from_a_guess_under_jit(canards):
         lambda change: jax.jvp(points, (params,), ({**dict.fromkeys(params, 0.0), **change},))
     )
     values, by_eps = push({"eps": 1.0, "c": 0.0, "mu": 0.0})
-    np.testing.assert_allclose(values, 1.1 * canards.points + np.array([2, 0, 0]), atol=1e-11)
-    np.testing.assert_allclose(by_eps, canards.points / EPS, atol=1e-9)
+    np.testing.assert_allclose(
+        values, 1.1 * canards.points + np.array([2, 0, 0]), rtol=0, atol=1e-11
+    )
+    np.testing.assert_allclose(by_eps, canards.points / EPS, rtol=0, atol=1e-9)
     by_c = push({"eps": 0.0, "c": 1.0, "mu": 0.0})[1]
-    np.testing.assert_allclose(by_c, [[1, 0, 0]] * 4, atol=1e-9)
+    np.testing.assert_allclose(by_c, [[1, 0, 0]] * 4, rtol=0, atol=1e-9)
 
     def first(mu):
         return shoot(brentq(lambda z0: shoot(z0, mu)[0], -0.1, -0.125, xtol=1e-14), mu)[1]
 
     by_mu = push({"eps": 0.0, "c": 0.0, "mu": 1.0})[1]
     assert by_mu[1, 1] / 1.1 == pytest.approx(
-        (first(MU + 1e-5) - first(MU - 1e-5)) / 2e-5, rel=1e-6
+        (first(MU + 1e-5) - first(MU - 1e-5)) / 2e-5, rel=1e-6, abs=0
     )
 
 
@@ -136,7 +140,7 @@ def test_a_saddle_sheet_in_physical_units_with_an_oblique_section(canards):
     assert set(found.attracting.unstable_dimension) == {1}
     x = (found.points - centre)[:, :3] @ np.linalg.inv(mixing[0])[0]
     slow = (found.points - centre)[:, 3:] @ np.linalg.inv(mixing[1]).T
-    np.testing.assert_allclose(np.column_stack([x, slow]), canards.points, atol=1e-10)
+    np.testing.assert_allclose(np.column_stack([x, slow]), canards.points, rtol=0, atol=1e-10)
 
 
 def test_figures(canards):

@@ -77,7 +77,7 @@ def test_separate_curves_and_a_small_closed_one():
     manifold = smst.critical_manifold(system, EPS, [(-2, 2), (-2, 2)])
     assert kinds(manifold) == ["repelling", "attracting", "repelling"]
     folds = manifold.folds[np.argsort(manifold.folds[:, 1])]
-    np.testing.assert_allclose(folds, [[-1, 0.9], [-1, 1.1]], atol=1e-12)
+    np.testing.assert_allclose(folds, [[-1, 0.9], [-1, 1.1]], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("lowest", [-1, 0])
@@ -98,14 +98,14 @@ def test_crossing_sheets_are_no_folds_and_a_sheet_may_lie_in_a_wall(lowest):
 def test_the_shape_of_the_box_does_not_matter(box):
     manifold = smst.critical_manifold(VAN_DER_POL, {**EPS, "a": 0}, box)
     assert kinds(manifold) == ["attracting", "repelling", "attracting"]
-    np.testing.assert_allclose(manifold.folds, [[-1, 2 / 3], [1, -2 / 3]], atol=1e-10)
+    np.testing.assert_allclose(manifold.folds, [[-1, 2 / 3], [1, -2 / 3]], rtol=0, atol=1e-10)
 
 
 def test_corners_of_a_piecewise_linear_model():
     system = planar(lambda x, y: y - x + 2 * jnp.clip(x, -1, 1))
     manifold = smst.critical_manifold(system, EPS, [(-4, 4), (-1.5, 1.5)])
     assert kinds(manifold) == ["attracting", "repelling", "attracting"]
-    np.testing.assert_allclose(manifold.folds, [[-1, 1], [1, -1]], atol=1e-6)
+    np.testing.assert_allclose(manifold.folds, [[-1, 1], [1, -1]], rtol=0, atol=1e-6)
 
 
 def test_centres_are_nonhyperbolic():
@@ -145,19 +145,23 @@ def test_surfaces_cover_a_cusp_once(cusp):
     sheets = {sheet.stability: sheet for sheet in manifold.sheets}
     assert len(manifold.sheets) == len(sheets) == 2
     # Over (x, b) the manifold is a graph, and it is repelling where b > 3 x².
-    assert area(sheets["repelling"], [0, 2]) == pytest.approx(4 / 27**0.5, rel=0.01)
-    assert sum(area(sheet, [0, 2]) for sheet in manifold.sheets) == pytest.approx(4, rel=1e-3)
+    assert area(sheets["repelling"], [0, 2]) == pytest.approx(4 / 27**0.5, rel=0.01, abs=0)
+    assert sum(area(sheet, [0, 2]) for sheet in manifold.sheets) == pytest.approx(
+        4, rel=1e-3, abs=0
+    )
     x, a, b = np.concatenate([sheet.z for sheet in manifold.sheets]).T
     assert np.abs(a + b * x - x**3).max() < 1e-12
     (fold,) = manifold.folds
-    np.testing.assert_allclose(fold[:, 2], 3 * fold[:, 0] ** 2, atol=1e-12)
+    np.testing.assert_allclose(fold[:, 2], 3 * fold[:, 0] ** 2, rtol=0, atol=1e-12)
     (point,) = manifold.folded_singularities
-    np.testing.assert_allclose(point.z, [1 / 7, -2 / 343, 3 / 49], atol=1e-13)
+    np.testing.assert_allclose(point.z, [1 / 7, -2 / 343, 3 / 49], rtol=0, atol=1e-13)
 
 
 def test_a_slow_variable_may_be_held(cusp):
     manifold = smst.critical_manifold(cusp, EPS, {"x": (-2, 2), "a": (-1, 1), "b": 0.75})
-    np.testing.assert_allclose(manifold.folds, [[-0.5, 0.25, 0.75], [0.5, -0.25, 0.75]], atol=1e-12)
+    np.testing.assert_allclose(
+        manifold.folds, [[-0.5, 0.25, 0.75], [0.5, -0.25, 0.75]], rtol=0, atol=1e-12
+    )
 
 
 def test_a_curve_of_hopf_points_divides_a_surface():
@@ -168,9 +172,11 @@ def test_a_curve_of_hopf_points_divides_a_surface():
     system = smst.SlowFast(fast, lambda x, y, p: y, fast_names=("u", "v"), slow_names=("a", "b"))
     manifold = smst.critical_manifold(system, EPS, [(-2, 2), (-1, 1), (-1, 1), (-1, 1)])
     areas = {sheet.stability: area(sheet, [2, 3]) for sheet in manifold.sheets}
-    assert areas == pytest.approx({"attracting": np.pi / 4, "repelling": 4 - np.pi / 4}, rel=0.01)
+    assert areas == pytest.approx(
+        {"attracting": np.pi / 4, "repelling": 4 - np.pi / 4}, rel=0.01, abs=0
+    )
     (circle,) = manifold.hopf_points
-    np.testing.assert_allclose(np.hypot(*circle[:, 2:].T), 0.5, atol=1e-12)
+    np.testing.assert_allclose(np.hypot(*circle[:, 2:].T), 0.5, rtol=0, atol=1e-12)
     np.testing.assert_array_equal(circle[0], circle[-1])
     assert manifold.folds == manifold.folded_singularities == ()
 

@@ -49,7 +49,7 @@ def test_a_fold_keeps_the_other_slow_variable_and_has_second_derivatives():
     # a = -2 (b / 3)^(3/2)
     assert [a(3.0), jax.hessian(a)(3.0)] == pytest.approx([-2, -1 / 6], abs=1e-12)
     other = smst.fast_fold(cusp, {"eps": 1}, {"x": 0.9, "a": -2, "b": 2}, vary="b")
-    np.testing.assert_allclose(other.z, [1, -2, 3], atol=1e-12)
+    np.testing.assert_allclose(other.z, [1, -2, 3], rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="vary must be a slow variable"):
         smst.fast_fold(cusp, {"eps": 1}, [1, 1, 1], vary="x")
     with pytest.raises(ValueError, match="needs two fast variables"):
@@ -62,7 +62,7 @@ def test_a_hopf_point_and_its_derivatives():
         return jnp.stack([point["b"], point.frequency])
 
     values, slopes = jax.jvp(hopf, (1.5,), (1.0,))
-    np.testing.assert_allclose([values, slopes], [[3.25, 1.5], [3, 1]], atol=1e-12)
+    np.testing.assert_allclose([values, slopes], [[3.25, 1.5], [3, 1]], rtol=0, atol=1e-12)
     with pytest.raises(smst.SolveError, match="no complex eigenvalues"):
         smst.fast_hopf(BRUSSELATOR, {"eps": 0.1, "a": 1.5}, [1.5, 10, 15])
 
@@ -79,10 +79,10 @@ def test_a_hopf_point_and_its_derivatives():
 def test_types_of_folded_singularities(a, kind, ratio):
     point = smst.folded_singularity(FOLDED, {**NODE, "a": a}, NEAR)
     assert point.kind == kind
-    np.testing.assert_allclose(point.z, 0, atol=1e-14)
-    np.testing.assert_allclose(point.ratio, ratio, atol=1e-13)
+    np.testing.assert_allclose(point.z, 0, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(point.ratio, ratio, rtol=0, atol=1e-13)
     exact = np.sort_complex(np.roots([1, 1.1, 2 * a]))
-    np.testing.assert_allclose(np.sort_complex(point.eigenvalues), exact, atol=1e-13)
+    np.testing.assert_allclose(np.sort_complex(point.eigenvalues), exact, rtol=0, atol=1e-13)
     assert smst.folded_singularity(FOLDED, {**NODE, "a": a}, point).kind == kind
 
 
@@ -94,7 +94,7 @@ def test_a_batch_of_nodes_has_derivatives_and_fails_by_member():
 
     batch = jax.jit(jax.vmap(jax.grad(measure, (0, 1), has_aux=True), (None, None, 0)))
     slopes, points = batch(0.2, 0.3, jnp.array([NEAR, [1e200] * 4]))
-    np.testing.assert_allclose(slopes, [[1, np.nan], [0.6, np.nan]], atol=1e-11)
+    np.testing.assert_allclose(slopes, [[1, np.nan], [0.6, np.nan]], rtol=0, atol=1e-11)
     assert list(points.kind) == ["node", ""]
     assert np.isnan(points.z[1]).all()
     assert "no isolated folded singularity" in points.reason[1]
@@ -110,8 +110,10 @@ def test_the_slow_and_the_desingularised_field():
     states = np.column_stack([r + 3 * r**2, r**2, r**2, z + 0 * r])
     rise = -1.1 * r - z
     exact = np.column_stack([rise * (1 + 6 * r), 2 * r * rise, 2 * r * rise, 0.1 * r])
-    np.testing.assert_allclose(smst.desingularised_field(FOLDED, NODE, states), exact, atol=1e-14)
+    np.testing.assert_allclose(
+        smst.desingularised_field(FOLDED, NODE, states), exact, rtol=0, atol=1e-14
+    )
     slow = smst.slow_field(FOLDED, NODE, states[:2])
-    np.testing.assert_allclose(slow, exact[:2] / (2 * r[:2, None]), atol=1e-14)
+    np.testing.assert_allclose(slow, exact[:2] / (2 * r[:2, None]), rtol=0, atol=1e-14)
     with pytest.raises(ValueError, match="one number for each of x, u, y, z"):
         smst.slow_field(FOLDED, NODE, [1, 2, 3])

@@ -63,10 +63,10 @@ def test_each_trajectory_stops_before_its_own_fold(saddle):
     np.testing.assert_array_equal(saddle.t[~saddle.stopped, -1], 0.185)
     longer = smst.slow_surface(NEURONS, PARAMS, STARTS, duration=1, clearance=0.2, guess=saddle)
     assert longer.stopped.all()
-    assert longer.t[12, -1] == pytest.approx(0.8 * 0.19546817384, rel=1e-3)
+    assert longer.t[12, -1] == pytest.approx(0.8 * 0.19546817384, rel=1e-3, abs=0)
     grid = longer.grid(7)
     assert grid.shape == (25, 7, 4)
-    np.testing.assert_allclose(grid[:, -1], longer.z[:, -1], atol=1e-14)
+    np.testing.assert_allclose(grid[:, -1], longer.z[:, -1], rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -103,7 +103,9 @@ def test_derivatives_against_the_exact_arrival_time():
         until = smst.Section("z", -0.2)
         return smst.slow_surface(NORMAL_FORM, {**NODE, "mu": mu}, starts, until=until).t[:, -1]
 
-    np.testing.assert_allclose(jax.jvp(arrivals, (0.2,), (1.0,)), [[1, 2], [-5, -10]], atol=1e-9)
+    np.testing.assert_allclose(
+        jax.jvp(arrivals, (0.2,), (1.0,)), [[1, 2], [-5, -10]], rtol=0, atol=1e-9
+    )
 
 
 def test_a_start_without_a_sheet_fails_alone():
