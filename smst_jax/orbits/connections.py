@@ -28,6 +28,9 @@ from smst_jax.system import Model
 
 #: Steps in which the equilibrium's eigenvectors follow the free parameter.
 _REFINEMENTS = 24
+#: The field's rounding is sampled at these multiples of the first step from the equilibrium. The
+#: worst case is taken to be this many times the largest sample.
+_SAMPLES, _WORST_CASE = np.geomspace(0.3, 1.0, 8), 4.0
 
 
 @pytree
@@ -84,10 +87,15 @@ class _Connection(Problem):
     setting: Setting
     saddle: _Saddle
     length: Array
+    #: A bound on the rounding error of each rate near the equilibrium.
+    rounding: Array
 
     def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
-        model = self.model_at(free)
-        return model.field(free[1:] + z) - model.field(free[1:])
+        """Near the equilibrium a difference of rates loses most of its digits, and the noise would
+        shift the whole orbit in time. So wherever the midpoint rule agrees with the difference to
+        rounding, it gives the value. The derivatives are always those of the difference."""
+        difference, correction = _change_of_field(self.model_at(free), free[1:], z)
+        return difference + jnp.where(jnp.abs(correction) <= self.rounding, correction, 0.0)
 
     def boundary(self, probed: Array, free: Array) -> Array:
         rates, jacobian = self.model_at(free).field_and_jacobian(free[1:])
@@ -119,6 +127,14 @@ class _Connection(Problem):
         return jax.lax.fori_loop(0, _REFINEMENTS, refine, frozen(first))
 
 
+def _change_of_field(model: Model, z: Array, step: Array) -> tuple[Array, Array]:
+    """`F(z + step) - F(z)`, and what the midpoint rule `J(z + step / 2) step` differs by."""
+    difference = model.field(z + step) - model.field(z)
+    model, z, step = frozen((model, z, step))
+    midpoint_rule = jax.jvp(model.field, (z + step / 2,), (step,))[1]
+    return difference, midpoint_rule - frozen(difference)
+
+
 def solve_connection(
     setting: Setting,
     sketch: Sketch,
@@ -148,7 +164,10 @@ def pose(setting: Setting, guess: Guess) -> _Connection:
     projector = spectrum(jacobian).projector
     rate, others = jnp.trace(projector @ jacobian), np.eye(len(z)) - projector
     saddle = _Saddle(z, projector, inverse(jacobian - rate * others) @ others, rate)
-    return _Connection(setting, saddle, guess.curve.mesh[-1])
+    steps = _SAMPLES[:, None] * frozen(setting.head)
+    noise = jax.vmap(lambda step: _change_of_field(model, z, step)[1])(steps)
+    rounding = _WORST_CASE * jnp.abs(noise).max(axis=0)
+    return _Connection(setting, saddle, guess.curve.mesh[-1], rounding)
 
 
 @jax.jit
