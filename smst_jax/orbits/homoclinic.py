@@ -1,6 +1,8 @@
 """Homoclinic orbits."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,20 +10,20 @@ import numpy as np
 
 from smst_jax.collocation.guesses import Sketch
 from smst_jax.collocation.options import Options
-from smst_jax.core.failure import Named
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_floats, check_flags
 from smst_jax.core.pytree import frozen
 from smst_jax.core.tracing import trace
 from smst_jax.orbits.connections import HomoclinicOrbit, Setting, solve_connection, turned
 from smst_jax.orbits.equilibria import Equilibrium
-from smst_jax.orbits.search.homoclinics import Candidate, Hunt, Saddle, count_humps
+from smst_jax.orbits.search.homoclinics import Candidate, Hunt, count_humps
 from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
+from smst_jax.orbits.search.saddles import Branch, Saddle
 from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
-#: The bracket is searched from its ends, then from a grid with this many parts.
+#: Each part of the bracket is searched from its ends, then from a grid of this many intervals.
 _GRIDS = (1, 12)
-#: Candidates from the search on which Newton's method may fail.
+#: Candidates from one part on which Newton's method may fail.
 _MAX_TRIALS = 6
 
 
@@ -49,7 +51,8 @@ def homoclinic_orbit(
         params: Its parameters.
         equilibrium: A state near the equilibrium.
         free: The name of the parameter to solve for.
-        bracket: The `(low, high)` values between which to search.
+        bracket: The `(low, high)` values between which to search. If the saddle ends or changes
+            its type between them, the search covers the values at which it is one.
         humps: Chooses among several orbits in the bracket; by default it is one with the fewest. A
             hump is a peak of the first variable that reaches a tenth of its largest excursion
             from the equilibrium, on the same side.
@@ -100,34 +103,44 @@ def _search(
     options: Options,
     throw: bool,
 ) -> HomoclinicOrbit:
-    saddle = _saddle(frozen(model), free, state, bracket)
-    if is_reversed := saddle.unstable != 1:
-        model = reversed_model(model)
-        saddle = _saddle(frozen(model), free, state, bracket)
-    hunt = Hunt(saddle, free, float(options.tol))
-    families = [hunt.family(side) for side in (1.0, -1.0)]
+    backward = functools.cache(lambda: reversed_model(model))
+    branch = Branch(frozen(model), lambda: frozen(backward()), free)
+    first = branch.nearest(state, bracket)
+    ranges = branch.ranges(first, bracket)
+    parts = [part for saddles in ranges for part in branch.parts(saddles)]
+    parts.sort(key=lambda part: max(part.low - first.value, first.value - part.high))
+    hunts = [Hunt(branch, part, float(options.tol)) for part in parts]
+    failures: dict[Hunt, list[HomoclinicOrbit]] = {hunt: [] for hunt in hunts}
 
-    def candidates() -> Iterator[Candidate]:
-        for parts in _GRIDS:
-            for family in families:
-                hunt.search.add(family, np.linspace(bracket[0], bracket[1], parts + 1))
+    def is_given_up(hunt: Hunt) -> bool:
+        # A finite error shows that the orbit was found, and only missed the tolerance.
+        errors = [frozen(orbit.error) for orbit in failures[hunt]]
+        return len(errors) == _MAX_TRIALS or bool(np.isfinite(errors).any())
+
+    def candidates() -> Iterator[tuple[Hunt, Candidate]]:
+        for intervals, hunt in itertools.product(_GRIDS, hunts):
+            if is_given_up(hunt):
+                continue
+            hunt.add_grid(intervals)
             for found in hunt:
-                yield found
-                if best is not None:
-                    # Orbits come shortest first: only a finer grid can show one with fewer humps.
+                yield hunt, found
+                # Orbits come shortest first: only a finer grid can show one with fewer humps.
+                if best is not None or is_given_up(hunt):
                     hunt.search.clear()
+                    break
 
     best: HomoclinicOrbit | None = None
-    failures: list[HomoclinicOrbit] = []
     counts: set[int] = set()
-    for found in candidates():
+    for hunt, found in candidates():
         count = count_humps(found.path.states, found.saddle.z)
         if count != humps and (humps is not None or (best is not None and count >= min(counts))):
             counts.add(count)
             continue
         head: Any = found.path.values[0, 0] - found.saddle.z
-        gauge = head / hunt.chart.scale**2
-        setting = Setting(model, head, gauge / np.abs(gauge).max(), free, is_reversed)
+        gauge = head / hunt.part.middle.scale**2
+        is_reversed = found.saddle.is_reversed
+        own_model = backward() if is_reversed else model
+        setting = Setting(own_model, head, gauge / np.abs(gauge).max(), free, is_reversed)
         orbit = solve_connection(
             setting,
             found.path.sketch(options),
@@ -137,9 +150,7 @@ def _search(
             throw=False,
         )
         if not orbit.success:
-            failures.append(orbit)
-            if len(failures) == _MAX_TRIALS or np.isfinite(frozen(orbit.error)):
-                break
+            failures[hunt].append(orbit)
             continue
         values, rest = map(np.asarray, frozen((orbit._values, orbit.equilibrium)))
         count = count_humps(values.reshape(-1, len(rest)), rest)
@@ -151,43 +162,36 @@ def _search(
             counts.add(count)
     if best is not None:
         return best
-    if failures:
-        return failures[-1].check() if throw else failures[-1]
-    raise NotFound(
-        _not_found(free[0], bracket, humps, counts, hunt.search.is_spent), Path.at_rest(saddle.z)
-    )
+    if last_tries := [orbits[-1] for orbits in failures.values() if orbits]:
+        closest = min(last_tries, key=lambda orbit: float(frozen(orbit.error)))
+        return closest.check() if throw else closest
+    is_spent = any(hunt.search.is_spent for hunt in hunts)
+    message = _not_found(free[0], bracket, ranges, humps, counts, is_spent)
+    raise NotFound(message, Path.at_rest(first.z))
 
 
 def _not_found(
-    name: str, bracket: np.ndarray, humps: int | None, counts: set[int], is_spent: bool
+    name: str,
+    bracket: np.ndarray,
+    ranges: list[list[Saddle]],
+    humps: int | None,
+    counts: set[int],
+    is_spent: bool,
 ) -> str:
     what = "homoclinic orbit" + (f" with {humps} humps" if humps else "")
     why = "the search ran out of steps" if is_spent else "the unstable manifold does not come back"
     why = f"those that were seen have {sorted(counts)} humps" if counts else why
+    ends = [(saddles[0].value, saddles[-1].value) for saddles in ranges]
+    if ends != [tuple(bracket)]:
+        searched = " and ".join(f"from {low:.8g} to {high:.8g}" for low, high in ends)
+        why = (
+            "the saddle ends at a fold or changes its type inside the bracket, which was cut "
+            f"there. It was searched {searched}, where {why}"
+        )
     return (
         f"No {what} was found for {name} between {bracket[0]:.10g} and {bracket[1]:.10g}: {why}. "
         "Try another bracket; a narrower one is searched more closely."
     )
-
-
-def _saddle(model: Model, free: tuple[str, ...], state: np.ndarray, bracket: np.ndarray) -> Saddle:
-    """The equilibrium at the middle of the bracket, or else at a value nearer to an end."""
-    saddle = None
-    for value in bracket[0] + np.array([0.5, 0.1, 0.9]) * (bracket[1] - bracket[0]):
-        found = Saddle.near(model.with_values(free, np.array([value])), value, state)  # type: ignore[arg-type]
-        if found is not None and found.unstable in (1, len(state) - 1):
-            return found
-        saddle = saddle or found
-    place: Any = state if saddle is None else saddle.z
-    if saddle is None:
-        message = "No equilibrium was found near {}. Give a closer state, or check the bracket."
-    else:
-        message = (
-            f"The equilibrium at {{}} has {saddle.unstable} unstable directions of {len(state)}, "
-            "but the search needs a saddle with one unstable or one stable direction. Check the "
-            "state and the bracket."
-        )
-    raise NotFound(message.format(Named(place, model.names)), Path.at_rest(place))
 
 
 def reversed_model(model: Model) -> Model:

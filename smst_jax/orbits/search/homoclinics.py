@@ -6,79 +6,23 @@ saddle type, the slow manifold takes over: either as far as the equilibrium, or 
 new family of trajectories, which leave it at all points and on both sides.
 """
 
-import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from smst_jax.manifolds.goal import Goal
-from smst_jax.orbits.equilibria import find_rest
-from smst_jax.orbits.search.passages import Fibres, Ride, linear_reach, remoteness, survey
+from smst_jax.orbits.search.passages import Fibres, Ride, remoteness
 from smst_jax.orbits.search.paths import Path
+from smst_jax.orbits.search.saddles import LAUNCH, Branch, Part, Saddle
 from smst_jax.orbits.search.shots import FOREVER, Shot
 from smst_jax.orbits.search.splitting import APART, Chart, Family, Search, Split, Track
-from smst_jax.system import Model
 
-#: Shots start this far from the equilibrium, as a share of the distance over which it is linear.
-#: The error is its square, and in the slow variables it does not decay.
-_LAUNCH = 1e-4
 #: How near a return must come to a sheet, and to the equilibrium in the chart. The second of each
 #: pair must do when bisection can do no better.
 _NEAR_SHEET, _NEAR_SADDLE = (0.02, 0.5), (0.2, 1.5)
 #: The most slow pieces in one orbit, the last aside.
 _MAX_RIDES = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Saddle:
-    """The equilibrium at one value of the free parameter, which has one unstable direction."""
-
-    model: Model
-    value: float
-    z: np.ndarray
-    #: The unstable one first.
-    rates: np.ndarray
-    vectors: np.ndarray
-
-    @classmethod
-    def near(cls, model: Model, value: float, guess: np.ndarray) -> Self | None:
-        z, _, reason = find_rest(model, guess, np.float64(1e-8))
-        if reason.failed:
-            return None
-        rates, vectors = np.linalg.eig(survey(model, np.asarray(z)[None])[1][0])
-        order = np.argsort(-rates.real)
-        return cls(model, value, np.asarray(z), rates[order], vectors[:, order])
-
-    @property
-    def unstable(self) -> int:
-        return int((self.rates.real > 0).sum())
-
-    def modes(self, z: np.ndarray) -> np.ndarray:
-        """The terms of `z` less the equilibrium, one column for each eigenvector."""
-        return self.vectors * np.linalg.solve(self.vectors, z - self.z)
-
-    def head(self, start: np.ndarray, share: float) -> Path:
-        """The linear flow up to `start`, from that share of its distance."""
-        growths = np.log(1 / share)
-        t = np.linspace(-growths, 0, 2 + int(growths / 1.5)) / self.rates[0].real
-        return Path.sample(
-            lambda t: self.z + np.exp(self.rates[0].real * t)[:, None] * (start - self.z), t
-        )
-
-    def tail(self, start: np.ndarray, goal: np.ndarray) -> Path:
-        """The linear flow in the stable subspace, from `start` to within `goal` of the end."""
-        terms = self.modes(start)
-        # What there is of the unstable mode fades away too.
-        rates = np.append(-self.rates[0].real, self.rates[1:])
-        t, sizes = [0.0], np.abs(terms / goal[:, None]).max(axis=0)
-        while len(t) < 3 or (sizes.sum() > 1 and len(t) < 5000):
-            alive = np.abs(rates[sizes >= min(1e-3, sizes.max())]).max()
-            t.append(t[-1] + min(2.5 / alive, 2 * t[-1] + 1 / np.abs(rates).max()))
-            sizes = np.abs(terms / goal[:, None]).max(axis=0) * np.exp(rates.real * t[-1])
-        return Path.sample(
-            lambda t: self.z + (np.exp(t[:, None] * rates) @ terms.T).real, np.array(t)
-        )
 
 
 class Candidate(NamedTuple):
@@ -100,35 +44,31 @@ class _Prefix(NamedTuple):
 
 
 class Hunt:
-    """The search for one equilibrium and one bracket. `tol` sets where the orbit is cut off."""
+    """The search in one part of a bracket. `tol` sets where the orbit is cut off."""
 
-    def __init__(self, saddle: Saddle, free: tuple[str, ...], tol: float) -> None:
-        self._middle, self._free, self._cut = saddle, free, min(0.03 * tol**0.5, 1e-4)
+    def __init__(self, branch: Branch, part: Part, tol: float) -> None:
+        self._branch, self.part, self._cut = branch, part, min(0.03 * tol**0.5, 1e-4)
         self._saddles: dict[float, Saddle | None] = {}
+        self._families = [self._family(side) for side in (1.0, -1.0)]
         self.search = Search()
 
-        self.direction = saddle.vectors[:, 0].real
-        step = self.direction * linear_reach(saddle.model, saddle.z, self.direction, len(saddle.z))
-        rates, jacobians = survey(saddle.model, saddle.z + np.array([[0], [1], [-1]]) * step)
-        # A variable that does not move at first order takes its scale from the second.
-        shifted = 2 * saddle.rates[0].real * np.eye(len(step)) - jacobians[0]
-        remainders = rates[1:] - np.array([[1], [-1]]) * (jacobians[0] @ step)
-        scale = np.abs(step) + np.abs(np.linalg.solve(shifted, remainders.T)).max(axis=1)
-        self.chart = Chart(saddle.z, 3 * np.where(scale > 1e-14 * scale.max(), scale, scale.max()))
-        self._step = step
+    def add_grid(self, intervals: int) -> None:
+        for family in self._families:
+            self.search.add(family, np.linspace(self.part.low, self.part.high, intervals + 1))
 
-    def family(self, side: float) -> Family:
+    def _family(self, side: float) -> Family:
         """One half of the unstable manifold, along the free parameter."""
+        middle, centres = self.part.middle, {}
 
         def shoot(value: float) -> Shot | None:
-            model = self._middle.model.with_values(self._free, np.array([value]))  # type: ignore[arg-type]
-            saddle = self._saddles[value] = Saddle.near(model, value, self._middle.z)
-            if saddle is None or saddle.unstable != 1:
+            saddle = self._saddles[value] = self._branch.on(self.part, value)
+            if saddle is None:
                 return None
-            step = saddle.modes(saddle.z + self._step)[:, 0].real
-            return Shot(model, saddle.z + side * _LAUNCH * step)
+            centres[value] = saddle.z
+            step = saddle.modes(saddle.z + middle.step)[:, 0].real
+            return Shot(saddle.model, saddle.z + side * LAUNCH * step)
 
-        return Family(shoot, self.chart)
+        return Family(shoot, Chart(middle.z, middle.scale), centre=centres.__getitem__)
 
     def __iter__(self) -> Iterator[Candidate]:
         for split in self.search:
@@ -138,14 +78,14 @@ class Hunt:
 
     def _examine(self, split: Split) -> Candidate | None:
         track, prefix = split.tracks[0], split.family.context
-        saddle = prefix.saddle if prefix else self._saddles[split.low]
+        saddle, chart = prefix.saddle if prefix else self._saddles[split.low], track.chart
         nodes = split.nodes_before(track)
         nodes = nodes[track.arclengths[nodes] > 2 * APART]
         if saddle is None or len(nodes) == 0:
             return None
         states, last_resort = track.states[nodes], int(split.is_narrowest)
 
-        offsets = np.abs((states - saddle.z) / self.chart.scale).max(axis=1)
+        offsets = np.abs((states - saddle.z) / chart.scale).max(axis=1)
         is_returning = np.minimum.accumulate(offsets[::-1])[::-1] < offsets
         nearest = int(np.argmin(offsets))
         if offsets[nearest] < _NEAR_SADDLE[last_resort] and is_returning.any():
@@ -153,7 +93,7 @@ class Hunt:
             cut = max(int(np.argmax(offsets < 2 * offsets[nearest])), 0)
             return self._closed(self._up_to(split, track, nodes[cut], saddle), saddle)
 
-        distances = remoteness(saddle.model, states, self.chart.scales_at(states))
+        distances = remoteness(saddle.model, states, chart.scales_at(states))
         if distances.min() > _NEAR_SHEET[last_resort]:
             return None
         arrival = states[np.argmin(distances)]
@@ -161,16 +101,15 @@ class Hunt:
         if ride is None:
             return None
         path = self._up_to(split, track, nodes[np.argmin(distances)], saddle)
-        extent = np.ptp(path.values, axis=(0, 1)) + self.chart.scale
+        extent = np.ptp(path.values, axis=(0, 1)) + chart.scale
         is_home = np.abs((ride.states - saddle.z) / extent).max(axis=1) < 2e-3
         if is_home[1:].any():
-            return self._closed(
-                path + ride.piece(arrival, ride.t[1 + np.argmax(is_home[1:])], None), saddle
-            )
+            last = ride.piece(arrival, ride.t[1 + np.argmax(is_home[1:])], None)
+            return self._closed(path + last, saddle)
         split.mark_handled()
         rides = prefix.rides + 1 if prefix else 1
         if rides <= _MAX_RIDES:
-            self._leave(saddle, path, ride, extent, rides, split.family.lead + split.at)
+            self._leave(saddle, path, ride, extent, rides, split)
         return None
 
     def _up_to(self, split: Split, track: Track, node: int, saddle: Saddle) -> Path:
@@ -181,16 +120,16 @@ class Hunt:
             split.family.context,
         )
         if prefix is None:
-            return saddle.head(start, min(3 * self._cut / _LAUNCH, 0.5)) + own
+            return saddle.head(start, min(3 * self._cut / LAUNCH, 0.5)) + own
         arrival = prefix.path.values[-1, -1]
         return prefix.path + prefix.ride.piece(arrival, prefix.time_at(split.low), start) + own
 
     def _closed(self, path: Path, saddle: Saddle) -> Candidate:
-        goal = 0.3 * self._cut * (np.ptp(path.values, axis=(0, 1)) + self.chart.scale)
+        goal = 0.3 * self._cut * (np.ptp(path.values, axis=(0, 1)) + self.part.middle.scale)
         return Candidate(path + saddle.tail(path.values[-1, -1], goal), saddle)
 
     def _leave(
-        self, saddle: Saddle, path: Path, ride: Ride, extent: np.ndarray, rides: int, lead: float
+        self, saddle: Saddle, path: Path, ride: Ride, extent: np.ndarray, rides: int, split: Split
     ) -> None:
         """Add the family that leaves a ride. Its starts go up one side, across the end and down the
         other side, so that no trajectory can leave without crossing them."""
@@ -214,7 +153,8 @@ class Hunt:
             side = np.clip(2 * position - 3, -1.0, 1.0)
             return Shot(saddle.model, ride(np.array([t]))[0] + 0.02 * side * direction * extent)
 
-        self.search.add(Family(shoot, self.chart, prefix, lead), np.array([0, 0.5, 1, 2, 2.5, 3]))
+        family = Family(shoot, split.tracks[0].chart, prefix, split.family.lead + split.at)
+        self.search.add(family, np.array([0, 0.5, 1, 2, 2.5, 3]))
 
 
 def count_humps(states: np.ndarray, rest: np.ndarray) -> int:

@@ -45,14 +45,14 @@ class Track:
     """A shot in the chart, with its arclength at each node and points at equal arclengths."""
 
     def __init__(self, shot: Shot, chart: Chart) -> None:
-        self.shot, self._chart = shot, chart
+        self.shot, self.chart = shot, chart
         self.extend()
 
     def extend(self) -> None:
         self.shot.extend()
         self.path: Path = self.shot.path
         self.states, self.times = self.path.states, self.path.times
-        nodes = self._chart(self.states)
+        nodes = self.chart(self.states)
         is_out = np.abs(nodes).max(axis=1) > _ESCAPED
         recent = nodes[-_DWELL * (len(NODES) - 1) :]
         dwells = len(self.path.values) > _DWELL and np.ptp(recent, axis=0).max() < APART / 2
@@ -73,6 +73,8 @@ class Family:
     context: Any = None
     #: The arclength of what comes before these trajectories.
     lead: float = 0.0
+    #: Where each member's chart is centred, if that moves with the parameter.
+    centre: Callable[[float], np.ndarray] | None = None
     tracks: dict[float, Track | None] = dataclasses.field(default_factory=dict)
 
 
@@ -160,8 +162,10 @@ class Search:
     def _track(self, family: Family, value: float) -> Track | None:
         if value not in family.tracks:
             self.steps += CHUNK
-            shot = family.shoot(value)
-            family.tracks[value] = None if shot is None else Track(shot, family.chart)
+            shot, chart = family.shoot(value), family.chart
+            if shot is not None and family.centre is not None:
+                chart = Chart(family.centre(value), chart.scale)
+            family.tracks[value] = None if shot is None else Track(shot, chart)
         return family.tracks[value]
 
 
