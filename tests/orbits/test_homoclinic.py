@@ -100,13 +100,16 @@ def test_an_exact_loop_with_its_derivatives():
     np.testing.assert_allclose(batch.params["gain"], [1.9**2, 2.2**2], rtol=0, atol=1e-11)
 
 
-def test_the_lorenz_system():
+@pytest.mark.parametrize("bracket", [(12, 16), (0, 16), (-30, 14)])
+def test_the_lorenz_system(bracket):
+    """The origin is a saddle only for r > 1."""
+
     def field(t, z, p):
         return [10 * (z[1] - z[0]), p["r"] * z[0] - z[1] - z[0] * z[2], z[0] * z[1] - 8 / 3 * z[2]]
 
     system = smst.SlowFast.from_field(field, names=["x", "y", "z"], slow=["z"])
     orbit = smst.homoclinic_orbit(
-        system, {"eps": 1, "r": 14}, equilibrium=[0, 0, 0], free="r", bracket=(12, 16)
+        system, {"eps": 1, "r": 14}, equilibrium=[0, 0, 0], free="r", bracket=bracket
     )
     assert orbit.params["r"] == pytest.approx(13.92655741, abs=1e-8)
 
@@ -131,6 +134,14 @@ def test_saddle_foci_with_one_unstable_or_one_stable_direction(x, bracket, unsta
     assert_follows_the_flow(ARNEODO, orbit)
     again = smst.homoclinic_orbit(ARNEODO, params, guess=orbit)
     np.testing.assert_allclose(again(orbit.t[1:-1]), orbit.z[1:-1], rtol=0, atol=1e-8)
+
+
+def test_a_saddle_whose_time_must_be_reversed_in_part_of_the_bracket():
+    """At gain = 0 the equilibria exchange their types. Reflection about x = 1/2 negates gain."""
+    search = {"system": ARNEODO, "params": {"eps": 1, "gain": 1}, "free": "gain"}
+    first = smst.homoclinic_orbit(**search, equilibrium=[1, 0, 0], bracket=(0.85, 0.9))
+    mirrored = smst.homoclinic_orbit(**search, equilibrium=[0, 0, 0], bracket=(-0.9, 0.95), humps=3)
+    assert mirrored.params["gain"] == pytest.approx(-float(first.params["gain"]), abs=1e-11)
 
 
 def test_the_p_that_gives_a_stated_speed():

@@ -140,7 +140,9 @@ class Branch:
         for end in bracket:
             last, step = first, _LONGEST * width
             for _ in range(_MAX_STEPS):
-                if last.value == end or step < _SHORTEST * width:
+                # An end near zero, such as a tiny eps, is approached in proportion to its size.
+                size = min(width, max(abs(end), abs(last.value))) if end else width
+                if last.value == end or step < _SHORTEST * size:
                     break
                 new = self.moved(last, float(np.clip(end, last.value - step, last.value + step)))
                 if new is not None and _is_small_step(last, new):
