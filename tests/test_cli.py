@@ -15,7 +15,6 @@ from smst_jax import cli, demo
 from smst_jax.cli import main
 from smst_jax.paper import page
 from smst_jax.paper.figures import FIGURES
-from smst_jax.plot.style import BLUE, ORANGE
 from tests.pixels import has_colour
 
 
@@ -34,8 +33,8 @@ def test_demo_prints_the_point_and_saves_a_figure(tmp_path, capsys):
     (figure,) = (tmp_path / "new folder").iterdir()
     panels = np.array_split(plt.imread(figure, format="png"), 2, axis=1)
     for panel in panels:  # Each has a curve across it.
-        assert has_colour(panel, BLUE).any(axis=0).mean() > 0.5
-    assert [has_colour(panel, ORANGE).any() for panel in panels] == [True, False]
+        assert has_colour(panel, demo.BLUE).any(axis=0).mean() > 0.5
+    assert [has_colour(panel, demo.ORANGE).any() for panel in panels] == [True, False]
 
 
 def test_demo_refuses_a_folder_that_is_a_file(tmp_path, capsys):

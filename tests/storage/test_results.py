@@ -18,7 +18,6 @@ from smst_jax.core.failure import Reason, Result
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import pytree
 from smst_jax.core.tracing import Absent, Traced
-from smst_jax.plot.style import BLUE
 from smst_jax.storage import kinds
 from tests.pixels import has_colour
 from tests.storage import examples
@@ -89,13 +88,13 @@ def test_an_orbit_is_whole_in_a_process_without_its_model(tmp_path):
     smst.save(tmp_path / "cycle.npz", smst.periodic_orbit(system, params, [2, 0]))
     program = (
         "import smst_jax as smst; orbit = smst.load('cycle.npz');"
-        "smst.plot.phase_portrait(orbit).figure.savefig('cycle.png');"
+        "smst.plot.phase_portrait(orbit, color='red').figure.savefig('cycle.png');"
         "print(float(orbit.period), float(orbit.log_multipliers[0].real))"
     )
     run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     printed = list(map(float, run.stdout.split()))
     assert_allclose(printed, [1.907836956693901, -311.844219286228], rtol=1e-10)
-    rows, columns = np.nonzero(has_colour(image := plt.imread(tmp_path / "cycle.png"), BLUE))
+    rows, columns = np.nonzero(has_colour(image := plt.imread(tmp_path / "cycle.png"), "red"))
     assert np.ptp(rows) > len(image) / 2
     assert np.ptp(columns) > len(image[0]) / 2
 
