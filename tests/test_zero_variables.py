@@ -80,7 +80,7 @@ def test_an_unstable_cycle_from_a_trajectory_that_still_decays():
     assert not orbit["z"].any()
 
 
-@pytest.mark.parametrize("size", [0.0, 1e-12, 1e-25])
+@pytest.mark.parametrize("size", [0.0, 1e-12, 1e-25, 1e-60])
 def test_a_boundary_value_problem(size):
     def field(t, z, p):
         return [-z[0] + z[1], -z[1] * (1 + z[0] ** 2)]

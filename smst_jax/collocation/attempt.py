@@ -11,7 +11,7 @@ import numpy as np
 
 from smst_jax.collocation import scheme, steering
 from smst_jax.collocation.curve import Curve, dense_values, mix
-from smst_jax.collocation.equations import Equations
+from smst_jax.collocation.equations import Blocks, Equations
 from smst_jax.collocation.linear import Factors, factorise
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
@@ -28,6 +28,8 @@ _ORBIT_STEPS = 16
 #: A variable that Newton's method takes below this share of its scale may be going to zero, as in
 #: an invariant plane. On an orbit it counts so sooner, before what is left of it steers the mesh.
 _FALL, _ORBIT_FALL = 1e-8, 0.2
+#: Below this share it is within Newton's tolerance of zero.
+_CANCELLED = 1e-11
 #: The linear solver leaves at most this share of a correction in a variable that should get none.
 _LEAK = 1e-10
 
@@ -55,6 +57,7 @@ class _Notes(NamedTuple):
     scale: Array
     #: The variables' own scales. They are smaller for those that may be going to zero.
     own_scale: Array
+    drives_zeros: Array
     responses: Array
     boundary_sizes: Array
     boundary_rounding: Array
@@ -135,7 +138,9 @@ def attempt(
         values = dense_values(layout, widths, stages)
         # A step of continuation that has failed is only shortened, and needs no diagnosis.
         is_wanted &= border is None or root.converged | (max_steps == 0)
-        following = layout.pack(jnp.where(is_cap, stages, values), free)
+        is_kept = jnp.abs(stages).max(axis=(0, 1)) > _CANCELLED * root.notes.scale[:size]
+        is_kept |= root.notes.is_blank
+        following = layout.pack(jnp.where(is_cap, stages, values) * is_kept, free)
         return (widths, following, root.notes, is_wanted), (root, values, growth)
 
     to_working = scheme.interpolation(layout.slots, scheme.working(layout.stages).nodes)
@@ -198,15 +203,23 @@ def attempt(
 def _final_scales(notes: _Notes, better: Array, differences: Array) -> tuple[Array, Array]:
     """Which variables are zero, and the scales by which errors count.
 
-    One that has kept an earlier scale is zero if the reference leaves only other noise of it.
-    If not, it is merely small, and is measured by its own size.
+    The reference starts from exact zeros for all that may be. They are, if nothing then drives
+    them. If something does, they are merely small, and each is measured by its own size.
     """
     kept = notes.scale[: len(notes.own_scale)]
     size, change = (jnp.abs(values).max(axis=(0, 1)) for values in (better, differences))
-    own, has_fallen = jnp.maximum(notes.own_scale, size), notes.own_scale < kept
     is_noise = size <= jnp.maximum(ULP, _LEAK * (change / kept).max()) * kept
-    is_zero = has_fallen & is_noise & (10 * change >= size)
-    return is_zero, jnp.where(has_fallen & ~is_zero, own, kept)
+    is_zero = (notes.own_scale == 0) & ~notes.drives_zeros & is_noise
+    own = jnp.maximum(notes.own_scale, size)
+    return is_zero, jnp.where((notes.own_scale < kept) & (own > 0) & ~is_zero, own, kept)
+
+
+def _drives_zeros(blocks: Blocks, own_scale: Array) -> Array:
+    """Whether the field, or a condition on them alone, moves any variable that is exactly zero."""
+    is_zero = (blocks.stages == 0).all(axis=(0, 1))
+    on_others = ((blocks.boundary_by_state != 0) & ~is_zero).any(axis=(1, 2, 3))
+    on_others |= (blocks.boundary_by_free != 0).any(axis=1)
+    return (is_zero & (own_scale > 0)).any() | ((blocks.boundary != 0) & ~on_others).any()
 
 
 def _newton(
@@ -266,6 +279,7 @@ def _linearise(
     notes = _Notes(
         scale=scale,
         own_scale=own_scale,
+        drives_zeros=_drives_zeros(blocks, own_scale),
         responses=factors.responses(),
         boundary_sizes=factors.boundary_sizes,
         boundary_rounding=jnp.abs(terms).sum(axis=(1, 2, 3)),
@@ -299,7 +313,15 @@ def _first_notes(equations: Equations, border: Border | None, start: Array) -> _
     vector, columns = jnp.zeros(len(start) + slides * total), count + slides + 1
     ends = jnp.zeros((columns + equations.dimension + slides + 1, columns))
     return _Notes(
-        *(jnp.ones(count), jnp.ones(equations.dimension), ones, ones, ones, probed),
+        *(
+            jnp.ones(count),
+            jnp.ones(equations.dimension),
+            jnp.zeros((), bool),
+            ones,
+            ones,
+            ones,
+            probed,
+        ),
         *(jnp.zeros(total), jnp.zeros(total)),
         *(jnp.ones(total, bool), jnp.zeros((), bool), jnp.ones((), bool)),
         None if border is None else Directions(vector, vector, ends),

@@ -26,6 +26,7 @@ class Blocks:
     rates_by_state: Array
     rates_by_free: Array
     probed: Array
+    boundary: Array
     #: Shape (conditions, probes, slots, d): by the slots of each probe's interval.
     boundary_by_state: Array
     boundary_by_free: Array
@@ -85,15 +86,16 @@ class Equations:
 
         probes = self.problem.probes(self.layout)
         probed = probes.read(stages, rates)
-        by_probe, direct = jax.jacfwd(self.problem.boundary, argnums=(0, 1))(probed, free)
+        (by_probe, direct), boundary = jax.jacfwd(
+            lambda *ends: (self.problem.boundary(*ends),) * 2, argnums=(0, 1), has_aux=True
+        )(probed, free)
         via_rates = jnp.einsum("cpk,pjkl->cpjl", by_probe, probes.pick(jacobian))
         via_rates *= probes.on_rates[..., None]
         via_states = by_probe[:, :, None] * probes.on_states[..., None]
         boundary_by_state = via_states + via_rates[..., :size]
         boundary_by_free = direct + via_rates[..., size:].sum(axis=(1, 2))
-        return Blocks(
-            stages, free, rates, by_state, by_free, probed, boundary_by_state, boundary_by_free
-        )
+        conditions = boundary, boundary_by_state, boundary_by_free
+        return Blocks(stages, free, rates, by_state, by_free, probed, *conditions)
 
     def _at_slots(self, function: Callable[..., T], stages: Array, free: Array) -> T:
         over_slots = jax.vmap(function, in_axes=(0, 0, None, None))

@@ -13,7 +13,7 @@ from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.orbits.cycles import PeriodicOrbit, Setting, solve_cycle
 from smst_jax.orbits.search import recurrence
 from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
-from smst_jax.orbits.search.poincare import with_zeros
+from smst_jax.orbits.search.poincare import is_neutral, with_zeros
 from smst_jax.orbits.solving import ORBIT_TOL
 from smst_jax.system import Model, SlowFast, as_state
 
@@ -97,6 +97,12 @@ def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
             continue
         orbit = solve_cycle(Setting(model), sketch, options, throw=False)
         if not orbit.success and loop.has_closed:
+            if is_neutral(model, loop.path):
+                raise NotFound(
+                    "The trajectory is periodic, but its cycle is not isolated: it has a second "
+                    "multiplier 1. If the model conserves a quantity, eliminate a variable by it.",
+                    loop.path,
+                )
             return sketch  # The solve's message says what is wrong with it.
         is_reached = orbit.success and loop.is_close_to(np.asarray(orbit.z)[0])
         if is_reached and np.asarray(orbit.log_multipliers)[0].real < 0:

@@ -10,7 +10,7 @@ import smst_jax as smst
     [
         lambda system, params: smst.equilibrium(system, params, [0, 0]),
         lambda system, params: smst.slow_manifold(system, params, [0, 0], duration=1),
-        lambda system, params: smst.periodic_orbit(system, params, [0, 1]),
+        lambda system, params: smst.periodic_orbit(system, params, [1, 0]),
         lambda system, params: smst.solve_bvp(
             lambda t, z, p: system.field(z, p), lambda a, b, p: a, [0, 1], np.ones((2, 2)), params
         ),

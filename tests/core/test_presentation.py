@@ -42,7 +42,7 @@ def test_summaries(name, row, text):
 
 def test_a_summary_gives_the_error_or_the_failure():
     gamma = kept("slow_manifold")
-    assert float(facts(gamma)["error"]) == pytest.approx(float(gamma.error), rel=0.05)
+    assert float(facts(gamma)["error"]) == pytest.approx(float(gamma.error), rel=0.05, abs=0)
     assert facts(kept("failure"))["failed"].startswith("The slow flow reaches a fold")
 
 
@@ -67,7 +67,7 @@ def test_points_sample_the_curve_of_each_member():
     frame = pd.DataFrame(kept("slow_surface").to_dict(points=100))
     assert list(frame) == ["member", "t", "x1", "x2", "y"]
     assert frame.groupby("member").size().min() >= 100
-    assert_allclose(frame["x1"], frame["member"] + frame["t"] - EPS, atol=1e-12)
+    assert_allclose(frame["x1"], frame["member"] + frame["t"] - EPS, atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+v", "-v", "@v", "1e3", "SEPT2", "true"])

@@ -106,9 +106,14 @@ class _Indices:
                 if (index := self[start]()) is not None:
                     yield index, length
             return
-        if kind == "gather" and params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        modes = jax.lax.GatherScatterMode
+        if kind == "gather":
             axes = params["dimension_numbers"].start_index_map
-        elif kind.startswith("scatter") and params["mode"] != jax.lax.GatherScatterMode.CLIP:
+            # `vmap` turns a plain index into a clipped one, which unlike a user's keeps its axis.
+            is_plain = not params["dimension_numbers"].collapsed_slice_dims
+            if params["mode"] not in (modes.PROMISE_IN_BOUNDS, modes.CLIP if is_plain else None):
+                return
+        elif kind.startswith("scatter") and params["mode"] != modes.CLIP:
             axes = params["dimension_numbers"].scatter_dims_to_operand_dims
         else:
             return

@@ -16,6 +16,8 @@ _ENTRIES = 2**23
 #: A variable tends to zero if Newton's method for the map leaves less than this share of it. One
 #: that tends to a level of its own, as in logistic growth, keeps half or more.
 _CANCELLED = 0.25
+#: The error of a multiplier from a simulated round.
+_NEUTRAL = 1e-8
 #: A variable this small has underflowed, and its decay no longer shows.
 _UNDERFLOW = 1e-250
 
@@ -106,6 +108,12 @@ def with_zeros(model: Model, path: Path) -> Path:
     effects = np.trapezoid(np.abs(rates - without), path.times, axis=0) / found.damping
     is_negligible = (effects <= _CANCELLED * path.peak)[~is_zero].all()
     return Path(path.t, path.values * ~is_zero) if is_negligible else path
+
+
+def is_neutral(model: Model, path: Path) -> bool:
+    """Whether a closed round has a second multiplier 1, as far as a simulation can tell."""
+    jacobian = np.nan_to_num(Round.of(model, path, path.peak).jacobian)
+    return bool(np.abs(np.linalg.eigvals(jacobian) - 1).min() < _NEUTRAL)
 
 
 def invariant_part(model: Model, path: Path, among: np.ndarray) -> np.ndarray:
