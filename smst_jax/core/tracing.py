@@ -79,7 +79,7 @@ def trace(function: Callable[..., Array], *examples: Any) -> Traced:
         raise IndexError(
             f"The function reads index {found[0]} of an array of length {found[1]}. "
             "Check its indices against the number of variables. To clamp an index on purpose, "
-            'write x.at[i].get(mode="clip").'
+            "write x[jnp.clip(i, 0, len(x) - 1)]."
         )
     return Traced(captured, program)
 

@@ -139,7 +139,7 @@ def test_an_index_among_the_arguments_is_checked():
         lambda x: x[np.array([0, -1])][:1],
         lambda x: x.at[np.array([3])].get(mode="clip"),
         lambda x: x.at[3].get(mode="clip") * x,
-        lambda x: jax.vmap(lambda k: x.at[k].get(mode="clip"))(np.array([3])),
+        lambda x: jax.vmap(lambda k: x[jnp.clip(k, 0, 0)])(np.array([3])),
         lambda x: jnp.roll(x, 5),
         lambda x: jnp.interp(x, np.arange(3.0), np.arange(3.0)),
         lambda x: jnp.linalg.solve(jnp.eye(3), jnp.repeat(x, 3))[:1],

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from smst_jax.orbits.search.paths import Path
-from smst_jax.orbits.search.poincare import Round
+from smst_jax.orbits.search.poincare import Round, invariant_part
 from smst_jax.orbits.search.shots import Shot
 from smst_jax.system import Model
 
@@ -33,6 +33,8 @@ _LONGEST, _ERROR = 0.1, 0.2
 _SETTLED = 1e-6
 #: So is one this near, if only noise keeps it from coming nearer.
 _NOISE = 1e-3
+#: Each of these gains about ten digits.
+_POLISHES = 4
 #: The steps of the envelope, and of the simulations that check them, in one search.
 _MAX_TRIES, _MAX_STEPS = 600, 200_000
 
@@ -122,7 +124,18 @@ class Envelope:
                 return Reached(new.path, not new.path.is_at_rest(peak))
             else:
                 radius = last.lengths[doublings] / 3
-        return Reached(last.path, last.distance <= _SETTLED and not last.path.is_at_rest(peak))
+        is_cycle = last.distance <= _SETTLED and not last.path.is_at_rest(peak)
+        return Reached((self._polished(last, peak) if is_cycle else last).path, is_cycle)
+
+    def _polished(self, last: _Forecast, peak: np.ndarray) -> _Forecast:
+        """Further Newton steps for variables that settle far below their first values, but not at
+        zero. The solver measures each by its own size."""
+        for _ in range(_POLISHES):
+            is_off = np.abs(last.moves[-1] * last.units) > _LONGEST * last.path.peak
+            if (is_off == invariant_part(self._model, last.path, is_off)).all():
+                break
+            last = self._after(last, last.moves[-1], peak) or last
+        return last
 
     @property
     def _is_spent(self) -> bool:

@@ -96,7 +96,9 @@ def _check_moving(shot: Shot, *, is_last: bool) -> None:
         )
     recent = _part(path, 0.5, 1)
     is_shrinking = is_last and (recent.extent < 0.9 * _part(path, 0.25, 0.5).extent).all()
-    if shot.has_ended or recent.is_at_rest(path.peak) or is_shrinking:
+    # Steps that shrink towards an obstacle do not move either, but they take no time.
+    has_settled = recent.is_at_rest(path.peak) and recent.t[-1] > _SAME * path.t[-1]
+    if shot.has_ended or (has_settled and len(path.values) > 1) or is_shrinking:
         raise NotFound(_settles(path, model), path)
     if is_last:
         raise NotFound(
