@@ -1,60 +1,36 @@
 """The user's residuals and their derivatives: compiled if they can be traced, else call by call."""
 
-import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.core.failure import SolveError
-from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.inputs import Array, ArrayLike, refuse_masked
 from smst_jax.core.pytree import has_tracer
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
+from smst_jax.fitting import masks
+from smst_jax.fitting.differences import Differences
+from smst_jax.fitting.point import Point, Request
 from smst_jax.fitting.space import Space
 
 #: Up to this many free numbers, a Jacobian costs about as much as a gradient.
 FEW = 8
-#: The relative rounding in a Jacobian, by differentiation and by differences.
-_EXACT, _DIFFERENCED = 1e-13, 1e-9
-_DIFFERENCE_STEP = 6e-6
-_NOT_FINITE = (
-    "The residuals are NaN or infinite. Check the data for NaN, and call residuals(params) there."
-)
-_NO_DERIVATIVE = (
-    "The residuals' derivatives are NaN or infinite. That is so after a failed solve with "
-    "throw=False, and for sqrt or a norm at zero."
-)
-
-
-class Request(NamedTuple):
-    u: np.ndarray
-    state: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class Point:
-    """The residuals at `u`, with derivatives in `u`. After a failure the loss is infinite."""
-
-    u: np.ndarray
-    loss: float = np.inf
-    residuals: Any = None
-    gradient: Any = None
-    jacobian: Any = None
-    state: Any = None
-    failure: str = ""
-    precision: float = _EXACT
 
 
 class Objective:
     def __init__(self, residuals: Callable[..., Any], space: Space, state: Any) -> None:
+        refuse_masked(state, "state")
         self._function, self.space, self.state = residuals, space, state
         self._has_state = state is not None
         self._staged: Staged | None = None
-        self._methods: dict[bool, str] = {}
+        #: How to differentiate: by whether the call is eager, and whether it needs the Jacobian.
+        self._methods: dict[tuple[bool, bool], str] = {}
+        self._differences = Differences(self.plainly, space)
         self.shape: tuple[int, ...] = ()
 
     @property
@@ -71,9 +47,10 @@ class Objective:
             # A state's form may settle only after a call or two: a guess, a cold orbit, a warm one.
             for _ in range(3):
                 before = _form(self.state)
-                self.state = self.call_first(starts)
+                self.state = self.call_first(starts)[1]
                 if _form(self.state) == before:
                     break
+        masks.check_hidden_entries(self._function, lambda: self._first_residuals(starts))
         if jit is not False:
             try:
                 self._staged = self._stage()
@@ -84,15 +61,15 @@ class Objective:
         if self._staged is None and not self._has_state:
             self.call_first(starts)
 
-    def go_eager(self) -> None:
-        self._staged, self._methods = None, {}
+    def _first_residuals(self, starts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.asarray(self.call_first(starts)[0])
 
-    def call_first(self, starts: Sequence[np.ndarray]) -> Any:
-        """Call the function plainly, at the first place where that works, and give its state."""
+    def call_first(self, starts: Sequence[np.ndarray]) -> tuple[Array, Any]:
+        """Call the function plainly, at the first place where that works."""
         errors = []
         for x in [self.space.first, *(x for x in starts if x is not self.space.first)]:
             try:
-                return self._call(unjitted(self._function), self.space.params_at(x), self.state)[1]
+                return self._call(unjitted(self._function), self.space.params_at(x), self.state)
             except FAILURES as error:
                 errors.append(error)
         if isinstance(errors[0], SolveError):
@@ -101,35 +78,57 @@ class Objective:
 
     def evaluate(self, requests: Sequence[Request], *, jacobian: bool, batch: int) -> list[Point]:
         """The point for each request. A compiled function runs `batch` of them under `vmap`."""
-        if jacobian in self._methods:
-            return self._evaluate(requests, self._methods[jacobian], batch)
+        points: dict[int, Point] = {}
+        for is_eager in (False, True):
+            chosen = {
+                at: request
+                for at, request in enumerate(requests)
+                if (request.is_eager or not self.is_compiled) == is_eager
+            }
+            if chosen:
+                found = self._by_any_method(list(chosen.values()), is_eager, jacobian, batch)
+                points |= zip(chosen, found, strict=True)
+        return [points[at] for at in range(len(requests))]
+
+    def _by_any_method(
+        self, requests: Sequence[Request], is_eager: bool, jacobian: bool, batch: int
+    ) -> list[Point]:
+        def evaluate(method: str) -> list[Point]:
+            if method == "differences":
+                return [self._differences(request) for request in requests]
+            if is_eager:
+                return [self._eagerly(request, method, is_known) for request in requests]
+            groups = (requests[at : at + batch] for at in range(0, len(requests), batch))
+            return [point for group in groups for point in self._compiled(group, method, batch)]
+
+        if is_known := (is_eager, jacobian) in self._methods:
+            return evaluate(self._methods[is_eager, jacobian])
         count = len(self.space.first)
         methods = ["forward", "reverse"][:: 1 if count <= max(FEW, self.size) else -1]
         for method in methods if jacobian else ["gradient", "forward"]:
             try:
-                points = self._evaluate(requests, method, batch)
+                points = evaluate(method)
                 break
             except (TypeError, ValueError, NotImplementedError):
                 # A loop or a custom rule may allow only one mode, and numpy allows neither.
                 continue
         else:
             method = "differences"
-            points = self._evaluate(requests, method, batch)
-        self._methods[jacobian] = method
+            points = evaluate(method)
+        self._methods[is_eager, jacobian] = method
         return points
 
-    def _evaluate(self, requests: Sequence[Request], method: str, batch: int) -> list[Point]:
-        if method == "differences":
-            return [self._by_differences(request) for request in requests]
-        if self._staged is None:
-            return [self._eagerly(request, method) for request in requests]
-        groups = (requests[at : at + batch] for at in range(0, len(requests), batch))
-        return [point for group in groups for point in self._compiled(group, method, batch)]
-
     def _call(self, function: Callable[..., Any], params: Any, state: Any) -> tuple[Array, Any]:
-        result = function(params, state) if self._has_state else (function(params), None)
+        try:
+            result = function(params, state) if self._has_state else (function(params), None)
+        except ValueError as error:
+            if masks.is_refusal_by_jax(error):
+                raise ValueError(masks.REFUSAL) from error
+            raise
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError("With state, residuals(params, state) must return (array, state).")
+        if any(np.ma.is_masked(part) for part in jax.tree.leaves(result[0])):
+            raise ValueError(masks.REFUSAL)
         library: Any = jnp if has_tracer(result[0]) else np
         try:
             array = library.asarray(result[0])
@@ -155,23 +154,23 @@ class Objective:
         return stage(function, *examples)
 
     def _compiled(self, requests: Sequence[Request], method: str, batch: int) -> list[Point]:
-        rows = [(self.space.outward(u), _arrays(state)) for u, state in requests]
+        rows = [(self.space.outward(u), _arrays(state)) for u, state, _ in requests]
         rows += rows[-1:] * (batch - len(rows))
         x, arrays = rows[0] if batch == 1 else jax.tree.map(lambda *all_: np.stack(all_), *rows)
         outputs = _linearised(self._staged, x, self.space.parameters, arrays, method)
         outputs = jax.tree.map(np.asarray, outputs)
         points = []
-        for at, (u, _) in enumerate(requests):
+        for at, (u, _, _) in enumerate(requests):
             own = outputs if batch == 1 else jax.tree.map(lambda leaf, at=at: leaf[at], outputs)
             derivative, (residuals, (arrays, reason)) = own
             if reason.failed:
                 points.append(Point(u, failure=reason.text()))
             else:
                 derivative = derivative * self.space.slopes(u)
-                points.append(_point(u, residuals, derivative, _filled(self.state, arrays)))
+                points.append(Point.of(u, residuals, derivative, _filled(self.state, arrays)))
         return points
 
-    def _eagerly(self, request: Request, method: str) -> Point:
+    def _eagerly(self, request: Request, method: str, is_known_to_work: bool) -> Point:
         returned = []
 
         def function(x: Array) -> tuple[Array, list[Array]]:
@@ -184,49 +183,20 @@ class Objective:
         try:
             derivative, (residuals, arrays) = _derivative(function, method)(x)
         except FAILURES as error:
-            if not self._methods and not self._plainly(request).failure:
+            if not is_known_to_work and not self.plainly(request).failure:
                 raise
             return Point(request.u, failure=str(error))
         derivative = np.asarray(derivative) * self.space.slopes(request.u)
-        return _point(request.u, np.asarray(residuals), derivative, _filled(returned[0], arrays))
+        return Point.of(request.u, np.asarray(residuals), derivative, _filled(returned[0], arrays))
 
-    def _plainly(self, request: Request) -> Point:
+    def plainly(self, request: Request) -> Point:
+        """The point without derivatives, from a call with concrete values."""
         params = self.space.params_at(self.space.outward(request.u))
         try:
             residuals, state = self._call(unjitted(self._function), params, request.state)
         except FAILURES as error:
             return Point(request.u, failure=str(error))
-        return _point(request.u, np.asarray(residuals), np.zeros(len(request.u)), state)
-
-    def _by_differences(self, request: Request) -> Point:
-        """Central differences; one-sided at a bound, and beside a failure."""
-        centre, space = self._plainly(request), self.space
-        if centre.failure:
-            return centre
-        sizes = np.maximum(np.abs(centre.u), 1e-2 * space.typical(space.first) * ~space.is_positive)
-        columns = []
-        for at, size in enumerate(np.where(space.is_log, 1.0, sizes)):
-            ends = []
-            for step in (-_DIFFERENCE_STEP * size, _DIFFERENCE_STEP * size):
-                u = centre.u + step * (np.arange(len(sizes)) == at)
-                end = self._plainly(Request(np.clip(u, space.low, space.high), centre.state))
-                ends.append(centre if end.failure else end)
-            width = (ends[1].u[at] - ends[0].u[at]) or np.nan
-            columns.append((ends[1].residuals - ends[0].residuals) / width)
-        point = _point(centre.u, centre.residuals, np.stack(columns, axis=1), centre.state)
-        return dataclasses.replace(point, precision=_DIFFERENCED)
-
-
-def _point(u: np.ndarray, residuals: np.ndarray, derivative: np.ndarray, state: Any) -> Point:
-    with np.errstate(over="ignore"):
-        loss = float(residuals @ residuals) / 2
-    if not np.isfinite(loss):
-        return Point(u, failure=_NOT_FINITE)
-    if not np.isfinite(derivative).all():
-        return Point(u, failure=_NO_DERIVATIVE)
-    if derivative.ndim == 1:
-        return Point(u, loss, residuals, derivative, None, state)
-    return Point(u, loss, residuals, residuals @ derivative, derivative, state)
+        return Point.of(request.u, np.asarray(residuals), np.zeros(len(request.u)), state)
 
 
 def _derivative(function: Callable[[Array], tuple[Array, Any]], method: str) -> Callable[..., Any]:

@@ -10,6 +10,9 @@ from smst_jax.core.failure import SolveError
 from smst_jax.core.pytree import pytree, static
 from smst_jax.core.tables import Columns, Tabular
 
+#: A right model with the right noise is called a misfit once in so many fits.
+_MISFIT = 1e-6
+
 
 @pytree
 class Fit(Tabular):
@@ -30,6 +33,9 @@ class Fit(Tabular):
         undetermined: The free parameters that the data do not determine, in whole or in part.
         success: Whether the fit reached a minimum.
         reason: Why it stopped.
+        reduced_chi_square: `Σ (r / noise)²` for each degree of freedom: near 1 if the model fits.
+            None unless `noise` was given, and NaN if no degree of freedom is left.
+        p_value: The chance that such noise alone would give so large a chi-square.
     """
 
     params: dict[str, Any]
@@ -45,6 +51,8 @@ class Fit(Tabular):
     undetermined: tuple[str, ...] = static()
     success: bool = static()
     reason: str = static()
+    reduced_chi_square: float | None = None
+    p_value: float | None = None
 
     @property
     def loss(self) -> float:
@@ -92,7 +100,10 @@ class Fit(Tabular):
 
     def _outcome(self) -> str:
         best_of = f", the best of {len(self.starts)} starts" if self.starts else ""
-        return f"loss {self.loss:.3g} after {self.steps} steps{best_of}"
+        outcome = f"loss {self.loss:.3g} after {self.steps} steps{best_of}"
+        if self.reduced_chi_square is None:
+            return outcome
+        return f"{outcome}; reduced chi-square {self.reduced_chi_square:.3g}"
 
     def __repr__(self) -> str:
         marks = {"": "", "undetermined": " (undetermined)"}
@@ -100,7 +111,8 @@ class Fit(Tabular):
             f"{name} = {value}{marks.get(error, f' ± {error}')}"
             for name, value, error in self._rows()
         )
-        verdict = "converged" if self.success else self.reason
+        verdict = "converged" + ", but the model does not fit" * is_misfit(self.p_value)
+        verdict = verdict if self.success else self.reason
         return f"Fit({values}; {self._outcome()}; {verdict})"
 
     def _repr_html_(self) -> str:
@@ -111,3 +123,7 @@ class Fit(Tabular):
         head = "<tr><th>parameter</th><th>value</th><th>standard error</th></tr>"
         summary = html.escape(f"{self._outcome()}. {self.reason}")
         return f"<table>{head}{rows}</table><p><b>Fit</b>: {summary}</p>"
+
+
+def is_misfit(p_value: float | None) -> bool:
+    return p_value is not None and bool(p_value < _MISFIT)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smst_jax.core.inputs import ArrayLike, as_floats, as_names
+from smst_jax.core.inputs import ArrayLike, as_floats, as_names, refuse_masked
 from smst_jax.core.parameters import Parameters
 
 MAX_STARTS = 10_000
@@ -31,6 +31,7 @@ class Space:
         self, params: Mapping[str, Any], free: Any, bounds: Any, log: Any, *, log_eps: bool
     ) -> None:
         self.params, self.parameters = dict(params), Parameters.of(params)
+        refuse_masked(self.params, "params")
         self.names = as_names(free, "free")
         self._slots = _slots(self.params, self.parameters, self.names)
         numbers: Any = self.parameters.numbers
@@ -108,6 +109,7 @@ class Space:
         """The first `x` of each start, from `{name: values}` or from a list of mappings."""
         if starts is None:
             return [self.first]
+        refuse_masked(dict(starts) if isinstance(starts, Mapping) else starts, "starts")
         if isinstance(starts, Mapping):
             lengths = {operator.length_hint(v) if np.iterable(v) else -1 for v in starts.values()}
             if len(lengths) != 1 or -1 in lengths:
@@ -143,6 +145,7 @@ class Space:
         if not isinstance(bounds, Mapping):
             raise TypeError('bounds must be a mapping such as {"k": (low, high)}.')
         self._among_free(tuple(bounds), "bounds")
+        refuse_masked(dict(bounds), "bounds")
         ends = np.array([[-np.inf], [np.inf]]).repeat(len(self.first), axis=1)
         for slot in (slot for slot in self._slots if slot.name in bounds):
             try:
