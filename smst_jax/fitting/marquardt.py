@@ -89,9 +89,12 @@ class _TrustRegion:
             yield from self._measure(here.point)
 
     def _needs_scales(self, here: Stationarity) -> bool:
-        if self._scales is None and here.point is self._start:
-            if norm(here.step / self._sizes(here.point)) > _FAR:
-                return True
+        if (
+            self._scales is None
+            and here.point is self._start
+            and norm(here.step / self._sizes(here.point)) > _FAR
+        ):
+            return True
         return self._measured_at is not here.point and self._setbacks >= _PATIENCE + len(here.step)
 
     def _measure(self, point: Point) -> Run[None]:

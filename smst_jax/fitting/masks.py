@@ -25,23 +25,37 @@ def is_refusal_by_jax(error: Exception) -> bool:
 
 
 def check_hidden_entries(function: Any, call: Callable[[], np.ndarray]) -> None:
-    """Refuse `function` if its result, `call()`, depends on what a mask hides.
+    """Refuse `function` if its result, `call()`, has lost the mask of an array that it uses.
 
-    The hidden entries are changed for one call, and then put back.
+    The masked entries are changed for a call or two, and then put back.
     """
     for array in _masked_arrays(function):
         data, mask = np.ma.getdata(array), np.ma.getmaskarray(array)
-        if not data.flags.writeable or data.dtype.kind not in "fiu":
-            continue
-        before, hidden = np.array(call()), data[mask]
-        try:
-            data[mask] = np.where(hidden == 1, 2, 1)
-            after = np.array(call())
-        finally:
-            data[mask] = hidden
-        is_changed = not np.array_equal(before, after, equal_nan=True)
-        if is_changed and np.array_equal(before, call(), equal_nan=True):
+        is_writable = data.flags.writeable and mask.flags.writeable
+        if is_writable and data.dtype.kind in "fiu" and _is_mask_lost(data, mask, call):
             raise ValueError(REFUSAL)
+
+
+def _is_mask_lost(data: np.ndarray, mask: np.ndarray, call: Callable[[], np.ndarray]) -> bool:
+    before, where, hidden = np.array(call()), mask.copy(), data[mask]
+
+    def is_same_with(values: Any, *, is_masked: bool) -> bool:
+        try:
+            data[where], mask[where] = values, is_masked
+            return np.array_equal(before, call(), equal_nan=True)
+        except Exception:
+            # Unmasked, the array may no longer match the others in length.
+            return False
+        finally:
+            data[where], mask[where] = hidden, True
+
+    other = np.where(hidden == 1, 2, 1)
+    if not is_same_with(other, is_masked=True):
+        # A random function differs anyway.
+        return is_same_with(hidden, is_masked=True)
+    # Under its mask, `model - data` holds the model, as if the data were zero there. A weight that
+    # was filled with zero differs, since it would show a tiny number.
+    return is_same_with(1e-200, is_masked=False) and not is_same_with(other, is_masked=False)
 
 
 def _masked_arrays(function: Any) -> Iterator[np.ndarray]:

@@ -38,7 +38,10 @@ def verdict(track: Track, here: Stationarity, stop: Stop) -> Run[tuple[Stop, Poi
         if (yield from rest.is_close()):
             is_weak, suspects = here.is_weak, here.is_weak | rest.is_dependent
     if not suspects.any():
-        return stop, None
+        point = here.point
+        effects = norm(point.jacobian) * track.magnitudes(point, track.typical)
+        track.is_flat = (effects <= _NO_CHANGE * norm(point.residuals)) & ~here.at_bounds
+        return Stop.PLATEAU if stop is Stop.STALLED and track.is_flat.any() else stop, None
 
     search = _Search(track, here, suspects)
     yield from search.run(is_weak)

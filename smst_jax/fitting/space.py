@@ -115,6 +115,12 @@ class Space:
             if len(lengths) != 1 or -1 in lengths:
                 raise ValueError("starts must have a list of the same length for each name.")
             _check_count(lengths.pop())
+            labels = [list(v.keys()) for v in starts.values() if hasattr(v, "keys")]
+            if any(own != labels[0] for own in labels):
+                raise ValueError(
+                    "starts is read by position, but one name's values have other labels than "
+                    "another's, or another order. Take them from one table, or give lists."
+                )
             starts = [
                 dict(zip(starts, row, strict=True)) for row in zip(*starts.values(), strict=True)
             ]
