@@ -22,6 +22,9 @@ _SHARES = 3.0 ** -np.arange(7)
 _MAX_BLOCKED = 20
 #: Line searches in a row that may find nothing lower.
 _MAX_IDLE = 3
+#: The sets of extra arguments that are offered in turn. Some transformations refuse any that they
+#: do not know. The first suits most, and line searches; the others SAM and Sophia.
+_EXTRAS = ("value", "grad", "value_fn"), ("grad_fn",), ("value", "obj_fn")
 
 #: The point at a request; with its Jacobian, where that is possible, if the flag is true.
 Evaluate = Callable[[Request, bool], Point]
@@ -52,15 +55,12 @@ class Descent:
         self._optimizer = optax.with_extra_args_support(optimizer)
         self._staged: Staged | None = None
         self._looks_ahead = self._has_lookahead()
-        #: The name under which it takes the loss, besides the usual one. A line search warns of
-        #: arguments that it does not know, so these are given only if the update needs them.
-        self._extra = ""
 
         def refuse(*args: Any) -> Array:
             raise _WantsValues
 
         errors, u = [], space.first
-        for self._extra in ("", "grad_fn", "obj_fn"):
+        for self._extras in _EXTRAS:
             try:
                 examples = u, u, np.zeros(()), jax.eval_shape(self._begin, u)
                 self._staged = stage(functools.partial(self._update, refuse), *examples)
@@ -112,7 +112,9 @@ class Descent:
                 track.note_failure(failed)
             track.accept(point if trial.failure else trial)
             blocked = blocked + 1 if trial.failure else 0
-            is_idle = self.searches and not self._extra and lowest.actual_gain(trial) <= 0
+            is_idle = (
+                self.searches and self._extras == _EXTRAS[0] and lowest.actual_gain(trial) <= 0
+            )
             idle = idle + 1 if is_idle else 0
             if blocked == _MAX_BLOCKED or idle == _MAX_IDLE:
                 return Stop.BLOCKED if failures else Stop.STALLED
@@ -143,15 +145,15 @@ class Descent:
     ) -> tuple[Array, Any]:
         (state, lag), space = memory, self._space
         slopes = space.as_tree(gradient)
-        functions = {
+        extras = {
+            "value": value,
+            "grad": slopes,
             "value_fn": lambda tree: loss(tree, False),
             "grad_fn": lambda tree, step: jax.grad(loss)(tree, False),
             "obj_fn": lambda tree: loss(tree, True),
         }
-        given = {name: functions[name] for name in ("value_fn", self._extra) if name}
-        updates, state = self._optimizer.update(
-            slopes, state, self._parameters(u, lag), value=value, grad=slopes, **given
-        )
+        given = {name: extras[name] for name in self._extras}
+        updates, state = self._optimizer.update(slopes, state, self._parameters(u, lag), **given)
         if not self._looks_ahead:
             return space.as_vector(updates, jnp), (state, lag)
         fast, slow = (space.as_vector(part, jnp) for part in (updates.fast, updates.slow))
