@@ -17,6 +17,8 @@ TOL = 1e-6
 #: The standard errors and the reduced chi-square may be off by this fraction.
 STATISTICS = 1e-3
 POINTS = 40
+#: What is declared for exact data, so that a fit can tell a local minimum.
+NOMINAL_NOISE = 1e-4
 
 #: Functions of times in [0, 1]. `a` and `c` are amplitudes, and `b` is a baseline.
 CURVES = {
@@ -119,11 +121,11 @@ class CurveFit:
 
     def run(self):
         start = dict(zip(self.names, self.start, strict=True))
-        options = {"noise": self.height * self.noise} if self.noise else {}
+        noise = self.height * (self.noise or NOMINAL_NOISE)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                found = smst.fit(self.residuals(), start, free=self.names, **options).check()
+                found = smst.fit(self.residuals(), start, free=self.names, noise=noise).check()
             except smst.SolveError as error:
                 return Outcome(TOL, failure=str(error))
         x = np.array([found.params[name] for name in self.names])

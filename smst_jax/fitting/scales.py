@@ -31,7 +31,7 @@ def measure_scales(track: Track, point: Point, assumed: np.ndarray) -> Run[np.nd
 
     space, rounding = track.space, _SAME * point.precision
     is_linear = np.zeros(len(scales), bool)
-    for at in np.flatnonzero(np.isfinite(enough)):
+    for at in np.flatnonzero(np.isfinite(enough)).tolist():
         least = min(MARGIN * rounding, _FIRST) * min(scales[at], abs(point.u[at]))
         change = max(min(_FIRST * scales[at], enough[at]), least)
         if np.isinf(assumed[at]):

@@ -35,9 +35,13 @@ def test_a_start_that_needs_a_finer_mesh_runs_beside_the_others():
     def residuals(params):
         return smst.slow_manifold(ENZYME, params, [0.5, 1], duration=5)(TIMES)[:, 1] - data
 
-    options = {"free": ["K", "lam"], "starts": {"K": [0.6, 0.2, 3], "lam": [0.3, 5, 2]}}
+    starts = {"K": [0.6, 0.2, 1.2], "lam": [0.3, 5, 0.6]}
+    options = {"free": ["K", "lam"], "starts": starts, "max_steps": 5}
     assert "Use more intervals" in smst.fit(residuals, TRUTH, **options, jit=True).starts[1].reason
-    for found in smst.fit(residuals, TRUTH, **options).starts:
+    first, steep, last = smst.fit(residuals, TRUTH, **options).starts
+    assert steep.steps == 5
+    assert (np.diff(steep.history) < 0).all()
+    for found in (first, last):
         assert_allclose([found.check().params["K"], found.params["lam"]], [1, 0.5], 1e-6, 0)
 
 
