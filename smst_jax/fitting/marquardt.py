@@ -29,6 +29,8 @@ _FAR = 4.0
 _DOUBTFUL = 1e-3
 #: Toward a simple root, a fit takes fewer steps than this.
 _MANY_STEPS = 30
+#: A parameter that has then fallen to this fraction of its start may be bound for zero.
+_LOST = 1e-8
 #: How often a fit may go on from a place off a plateau.
 _MAX_RESTARTS = 3
 
@@ -57,7 +59,7 @@ class _TrustRegion:
         self._track, self._radius, self._setbacks = track, _FIRST_RADIUS, 0
         self._scales: np.ndarray | None = None
         self._measured_at: Point | None = None
-        self._has_tried_zero = False
+        self._zeros_tried = 0
         self._start = first = track.current
         typical = track.space.typical(track.space.outward(first.u))
         # A start at zero shows no size, but the change that would explain the residuals does.
@@ -150,14 +152,14 @@ class _TrustRegion:
 
     def _reach_zero(self, point: Point) -> Run[bool]:
         """At a multiple root, such as that of x², each step is a fixed fraction of what is left.
-        If the root is zero, that never ends, so zero is tried once."""
+        If the root is zero, that never ends, so zero is tried."""
         track = self._track
-        is_lost = np.abs(point.u) < np.finfo(float).eps * track.typical
+        is_lost = np.abs(point.u) < _LOST * track.typical
         u = np.where(is_lost & ~track.space.is_positive, 0.0, point.u)
         u = np.clip(u, track.space.low, track.space.high)
-        if self._has_tried_zero or track.steps < _MANY_STEPS or (u == point.u).all():
+        if is_lost.sum() <= self._zeros_tried or track.steps < _MANY_STEPS or (u == point.u).all():
             return False
-        self._has_tried_zero = True
+        self._zeros_tried = is_lost.sum()
         trial = yield track.request(u)
         if is_root := not (trial.failure or trial.residuals.any()):
             track.accept(trial)

@@ -17,6 +17,8 @@ MARGIN = 1e3
 _EPS = np.finfo(float).eps
 #: The rounding in a residual, in units of that of the parameters: a formula has several operations.
 _ROUNDINGS = 4.0
+#: At a multiple root, the rank is lost at about this relative distance.
+_NEGLIGIBLE = 1e-9
 #: A parameter near zero is measured against this fraction of the largest effect of any.
 _NEAR_ZERO = 1e-4
 #: Over a step that changes the Jacobian by less than this fraction, the residuals are linear.
@@ -65,8 +67,11 @@ class Stationarity:
 
     @property
     def is_exact(self) -> bool:
-        """Whether every residual is zero, but for the rounding of the parameters."""
-        return bool((np.abs(self.point.residuals) <= self._rounding()).all())
+        """Whether each residual is zero, but for rounding or a negligible change of parameters."""
+        track, point = self._track, self.point
+        sizes = np.minimum(track.magnitudes(point), np.abs(point.u - track.first.u))
+        negligible = _NEGLIGIBLE * np.abs(point.jacobian) @ sizes
+        return bool((np.abs(point.residuals) <= self._rounding() + negligible).all())
 
     def has_converged(self) -> bool:
         track, point = self._track, self.point

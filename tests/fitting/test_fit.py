@@ -147,6 +147,7 @@ def test_what_the_data_cannot_determine_is_named():
     assert "do not change" in smst.fit(residuals, params, free="unused").reason
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_a_pytree_of_parameters_with_known_noise():
     design = np.random.default_rng(1).normal(size=(30, 10))
 

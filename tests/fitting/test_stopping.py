@@ -176,6 +176,16 @@ def test_awkward_roots_converge(residuals, root):
     assert smst.fit(residuals, {"x": 3.0}, free="x", max_steps=0).success is False
 
 
+@pytest.mark.parametrize("root", [0.0, 1.0])
+def test_a_root_at_which_the_jacobian_is_singular_is_no_plateau(root):
+    def powell(p):
+        a, b, c, d = p["x"] - root
+        return jnp.stack([a + 10 * b, 2 * (c - d), (b - 2 * c) ** 2, 3 * (a - d) ** 2])
+
+    found = smst.fit(powell, {"x": root + np.array([3.0, -1, 0, 1])}, free="x").check()
+    assert_allclose(found.params["x"], root, rtol=0, atol=1e-7)
+
+
 @pytest.mark.parametrize("log", [(), "eps"])
 def test_a_positive_parameter_that_is_pressed_to_zero_is_at_a_bound(log):
     def residuals(p):

@@ -9,11 +9,15 @@ from stress import fits
 from stress.problems import problem
 
 
-@pytest.mark.parametrize("number", range(60))
+@pytest.mark.parametrize("number", [*range(60), 108, 396, 422])
 def test_the_minimum_is_found(number):
     outcome = problem(number, "fit").run()
     assert outcome.failure == ""
     assert outcome.error_share <= 1, outcome.note
+
+
+def test_an_amplitude_that_its_offset_rounds_to_zero_is_no_false_success():
+    assert not problem(107, "fit").run().is_wrong
 
 
 @pytest.mark.parametrize("number", range(20))
