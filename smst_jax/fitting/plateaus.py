@@ -21,6 +21,8 @@ _FRACTIONS = 3.0 ** -np.arange(1, 25)
 _MOST_ALONE = 8
 #: A rank is higher only if it is so at this multiple of the usual cutoff.
 _CLEARLY = 1e3
+#: Or at this cutoff, which is above the error even of differences.
+_SURELY = 1e-5
 #: Rounding leaves effects of 1e-16 or its square. One below this is a tail that underflows.
 _TAIL = 1e-50
 #: A change of the residuals by this fraction of the largest effect is a solver's error at most.
@@ -107,7 +109,8 @@ class _Search:
         lengths = norm(probe.jacobian)
         is_tail = (lengths > 0) & (lengths * np.abs(probe.u) < _TAIL * norm(probe.residuals))
         is_revived = is_tail & (norm(self._point.jacobian) == 0) & (probe.u != 0) & self._suspects
-        return bool(is_revived.any()) or self._rank(probe, _CLEARLY * self._cutoff) > self.rank
+        cutoff = min(_CLEARLY * self._cutoff, _SURELY)
+        return bool(is_revived.any()) or self._rank(probe, cutoff) > self.rank
 
     def _rank(self, point: Point, cutoff: float) -> int:
         """Without the columns that are as small as the rounding of the others."""

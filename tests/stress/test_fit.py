@@ -16,8 +16,9 @@ def test_the_minimum_is_found(number):
     assert outcome.error_share <= 1, outcome.note
 
 
-def test_an_amplitude_that_its_offset_rounds_to_zero_is_no_false_success():
-    assert not problem(107, "fit").run().is_wrong
+@pytest.mark.parametrize("number", [107, 3410], ids=["amplitude lost in its offset", "valley"])
+def test_a_plateau_is_no_success(number):
+    assert not problem(number, "fit").run().is_wrong
 
 
 @pytest.mark.parametrize("number", range(20))
