@@ -1,10 +1,12 @@
-"""A box of states, and the one compiled step of the search in it: settling onto `fast = 0`.
+"""A box of states, and the basic step of the search in it: settling onto `fast = 0`.
 
 The search works in the unit cube of the box, so the variables' units do not matter.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +15,24 @@ import numpy as np
 from smst_jax.collocation.newton import MAX_STEPS, Linearisation, newton
 from smst_jax.core.inputs import Array, ArrayLike, as_floats, known
 from smst_jax.core.pytree import pytree
+from smst_jax.manifolds.geometry.spectrum import Spectrum
 from smst_jax.system import Model
 
 #: The signature of a point outside the box. Inside, it is the number of unstable directions.
 OUTSIDE = -1
 #: A sheet may lie in a wall, as an extinct population's does.
 SLACK = 1e-9
-_CHUNK = 64
+#: Long lists of points are handled this many at a time, which bounds the memory.
+BATCH = 256
+_CHUNK = 32
+#: Newton's method aims at this distance from the manifold, as a share of the box.
+_SETTLED = 1e-14
+#: It takes a correction below 1e-7 that brings no progress for rounding. But a feature may be far
+#: smaller than the box, so corrections are magnified by this factor.
+_MAGNIFIED = 1e5
+#: In a stiff system, a Jacobian from off the manifold can hide the distance that is left. So the
+#: method runs again from its result until it stays there, at most this often.
+_MAX_RUNS = 5
 
 
 @pytree
@@ -59,6 +72,27 @@ class Box:
     def states(self, u: ArrayLike) -> ArrayLike:
         return self.low + u @ self.edges
 
+    @property
+    def origin(self) -> np.ndarray:
+        """The point of the cube that is nearest to the state zero."""
+        return (-(np.sign(self.edges) @ self.low) / self.edges.max(axis=1)).clip(0, 1)
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error of a state, as a share of the box."""
+        offset = np.abs(np.sign(self.edges) @ self.low) / self.edges.max(axis=1)
+        return np.spacing(1.0) * max(offset.max(), 1.0)
+
+    @property
+    def noise(self) -> float:
+        """A point that Newton's method cannot improve is on the manifold if it is this near."""
+        return float(np.clip(100 * self.rounding, 1e-9, 1e-7))
+
+    @property
+    def shortest_step(self) -> float:
+        """The direction of a shorter step is lost in the rounding of states."""
+        return min(4e3 * self.rounding, 1e-8)
+
 
 def _range(value: ArrayLike, name: str, may_be_fixed: bool) -> np.ndarray:
     limits = known(as_floats(value, f"box[{name!r}]"))
@@ -71,26 +105,34 @@ def _range(value: ArrayLike, name: str, may_be_fixed: bool) -> np.ndarray:
     return limits
 
 
-class Points(NamedTuple):
+def is_inside(u: np.ndarray) -> np.ndarray:
+    return (np.abs(u - 0.5) <= 0.5 + SLACK).all(axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Points:
     """Points of the unit cube, with what the search needs to know of each."""
 
     u: np.ndarray
+    is_finite: np.ndarray
     on_manifold: np.ndarray
-    #: The rows of the fast rates' Jacobian in u, each of length 1.
-    normals: np.ndarray
-    eigenvalues: np.ndarray
+    #: That of the fast rates, in u.
+    jacobian: np.ndarray
+    #: The box's widths in the fast variables.
+    widths: np.ndarray
+
+    @property
+    def normals(self) -> np.ndarray:
+        """The rows of the Jacobian, each with the largest entry 1."""
+        return self.jacobian / (np.abs(self.jacobian).max(axis=2, keepdims=True) + 1e-300)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.jacobian[..., : len(self.widths)] / self.widths)
 
     @property
     def signature(self) -> np.ndarray:
-        sizes = np.abs(self.eigenvalues)
-        rounding = 1e-13 * sizes + 1e-15 * sizes.max(axis=1, keepdims=True)
-        inside = (np.abs(self.u - 0.5) <= 0.5 + SLACK).all(axis=1)
-        return np.where(inside, (self.eigenvalues.real > rounding).sum(axis=1), OUTSIDE)
-
-    @property
-    def margin(self) -> np.ndarray:
-        """The distance of the spectrum from the imaginary axis."""
-        return np.abs(self.eigenvalues.real).min(axis=1)
+        return np.where(is_inside(self.u), self.spectrum.unstable, OUTSIDE)
 
 
 class Terrain(NamedTuple):
@@ -106,27 +148,42 @@ class Terrain(NamedTuple):
     def settle(self, u: np.ndarray, *held: np.ndarray, steps: int = MAX_STEPS) -> Points:
         """The nearest points of the manifold, moving at right angles to the vectors `held`."""
         count, size = self.model.fast_count, u.shape[1]
-        padded = -(-max(len(u), 1) // _CHUNK) * _CHUNK
-        inputs = np.zeros((padded, 1 + self.dimension, size))
+        inputs = np.zeros((len(u), 1 + self.dimension, size))
         for row, vectors in enumerate((u, *held)):
-            inputs[: len(u), row] = vectors
-        chunks = [
-            _settle(self.model, self.box, inputs[at : at + _CHUNK], min(len(u) - at, _CHUNK), steps)
-            for at in range(0, padded, _CHUNK)
-        ]
-        table = np.concatenate([np.asarray(chunk) for chunk in chunks])[: len(u)]
+            inputs[:, row] = vectors
+        table = in_chunks(_settle, self, inputs, steps, self.box.noise)
         finite = np.isfinite(table).all(axis=(1, 2))
         table[~finite] = 0.0
         jacobian, rates = table[:, 1:, :size], table[:, 1:, size]
-        lengths = np.linalg.norm(jacobian, axis=2) + 1e-300
         # A least-squares step also vanishes at a minimum of |fast| that is no root.
-        found = finite & (table[:, 0, size] == 1) & (np.abs(rates) <= 1e-7 * lengths).all(axis=1)
-        eigenvalues = np.linalg.eigvals(jacobian[..., :count] / np.diag(self.box.edges)[:count])
-        return Points(table[:, 0, :size], found, jacobian / lengths[..., None], eigenvalues)
+        is_root = (np.abs(rates) <= 1e-7 * np.abs(jacobian).max(axis=2)).all(axis=1)
+        found = finite & (table[:, 0, size] == 1) & is_root
+        widths = np.diag(self.box.edges)[:count]
+        # A view of the points would keep all the Jacobians in memory.
+        return Points(table[:, 0, :size].copy(), finite, found, jacobian, widths)
+
+
+def in_chunks(
+    kernel: Callable[..., Array], terrain: Terrain, inputs: np.ndarray, *shared: Any
+) -> np.ndarray:
+    """The rows of `kernel(model, box, chunk, rows in use, *shared)`, which sees only one shape."""
+    parts = []
+    for at in range(0, max(len(inputs), 1), _CHUNK):
+        chunk, used = np.zeros((_CHUNK, *inputs.shape[1:])), min(len(inputs) - at, _CHUNK)
+        chunk[:used] = inputs[at : at + used]
+        parts.append(np.asarray(kernel(*terrain, chunk, used, *shared))[:used])
+    return np.concatenate(parts)
+
+
+class _Settling(NamedTuple):
+    u: Array
+    converged: Array
+    in_doubt: Array
+    runs: Array
 
 
 @jax.jit
-def _settle(model: Model, box: Box, inputs: Array, used: Array, steps: Array) -> Array:
+def _settle(model: Model, box: Box, inputs: Array, used: Array, steps: Array, noise: Array) -> Array:
     """For each point a table: (u, converged), then a row (gradient, rate) per fast variable."""
     count = model.fast_count
 
@@ -138,17 +195,26 @@ def _settle(model: Model, box: Box, inputs: Array, used: Array, steps: Array) ->
 
         def linearise(u: Array, _: None) -> Linearisation:
             matrix = jnp.concatenate([jax.jacfwd(rates)(u), held])
-            lengths = jnp.linalg.norm(matrix, axis=1)
+            lengths = jnp.abs(matrix).max(axis=1)
             lengths = jnp.where(lengths > 0, lengths, 1.0)
-            solver = jnp.linalg.pinv(jnp.nan_to_num(matrix / lengths[:, None])) / lengths
-            return Linearisation(lambda residual: solver @ residual, jnp.ones(()), None)
+            inverse = jnp.linalg.pinv(jnp.nan_to_num(matrix / lengths[:, None]))
+            weight = jnp.full((), _MAGNIFIED)
+            return Linearisation(lambda residual: inverse @ (residual / lengths), weight, None)
 
         def residual(u: Array) -> Array:
             return jnp.concatenate([rates(u), held @ (u - start)])
 
-        root = newton(residual, linearise, start, None, tolerance=1e-14, max_steps=steps)
-        rows = jnp.column_stack([jax.jacfwd(rates)(root.value), rates(root.value)])
-        return tables.at[at].set(jnp.vstack([jnp.append(root.value, root.converged), rows]))
+        def solve(state: _Settling) -> _Settling:
+            tolerance = _SETTLED * _MAGNIFIED
+            root = newton(residual, linearise, state.u, None, tolerance=tolerance, max_steps=steps)
+            converged = root.remainder <= noise * _MAGNIFIED
+            in_doubt = converged & (jnp.abs(root.value - state.u).max() > noise)
+            return _Settling(root.value, converged & ~in_doubt, in_doubt, state.runs + 1)
+
+        first = _Settling(start, jnp.zeros((), bool), jnp.ones((), bool), jnp.zeros((), int))
+        end = jax.lax.while_loop(lambda at: at.in_doubt & (at.runs < _MAX_RUNS), solve, first)
+        rows = jnp.column_stack([jax.jacfwd(rates)(end.u), rates(end.u)])
+        return tables.at[at].set(jnp.vstack([jnp.append(end.u, end.converged), rows]))
 
     return jax.lax.fori_loop(0, used, one, jnp.zeros((_CHUNK, 1 + count, inputs.shape[2] + 1)))
 

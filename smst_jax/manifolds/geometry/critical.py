@@ -16,6 +16,7 @@ from smst_jax.core.pytree import frozen, has_tracer, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.manifolds.geometry.box import Box, Terrain, scattered
 from smst_jax.manifolds.geometry.mosaic import Mosaic, survey
+from smst_jax.manifolds.geometry.paths import APART
 from smst_jax.manifolds.geometry.points import (
     FoldedSingularity,
     locate_fold,
@@ -23,11 +24,14 @@ from smst_jax.manifolds.geometry.points import (
     locate_singularity,
 )
 from smst_jax.manifolds.geometry.strands import MAX_CURVES, Mark, Slices, Strand
+from smst_jax.manifolds.geometry.walk import MAX_STEPS
 from smst_jax.system import Model, SlowFast
 
 #: The default and the largest resolution, for curves and for surfaces.
 _RESOLUTION = {1: (128, 2048), 2: (32, 256)}
 MAX_FAST_VARIABLES = 100
+#: Seeds around a curve: enough for a dozen at each scale and special point of an S shape.
+_NEIGHBOURS = 256
 
 
 @pytree
@@ -155,9 +159,12 @@ def critical_manifold(
 
 def _curves(model: Model, terrain: Terrain, resolution: int, tol: Array) -> tuple[Any, ...]:
     size = len(terrain.box.edges)
-    slices = Slices(terrain, np.zeros((1, 0, size)), 1 / resolution)
-    count = 4 * max(resolution, 128)
-    slices.explore(scattered(count, size), np.zeros(count, dtype=int))
+    slices = Slices(terrain, np.zeros((1, 0, size)), 1 / resolution, _NEIGHBOURS)
+    # A box that is much too large is usually drawn around zero.
+    origins = np.tile(terrain.box.origin, (_NEIGHBOURS, 1))
+    near_zero = slices.around(origins, np.zeros(_NEIGHBOURS, dtype=int))
+    seeds = np.vstack([scattered(4 * max(resolution, 128), size), near_zero])
+    slices.explore(seeds, np.zeros(len(seeds), dtype=int))
     sheets = [
         _sheet(terrain, u, None, signature)
         for strand in slices.strands
@@ -190,7 +197,7 @@ def _arcs(strand: Strand) -> list[tuple[np.ndarray, int]]:
     return [
         (u[a : b + 1][:: -1 if u[b, 0] < u[a, 0] else 1], signature[a])
         for a, b in itertools.pairwise(cuts)
-        if np.ptp(u[a : b + 1], axis=0).max() > 1e-7
+        if np.ptp(u[a : b + 1], axis=0).max() > APART
     ]
 
 
@@ -226,9 +233,7 @@ def _singularities(
 
 
 def _sheet(terrain: Terrain, u: np.ndarray, triangles: np.ndarray | None, unstable: int) -> Sheet:
-    values = terrain.settle(u[:: 1 + len(u) // 64], steps=0).eigenvalues
-    sizes = np.abs(values)
-    on_axis = np.abs(values.real) <= 1e-12 * sizes + 1e-14 * sizes.max(axis=1, keepdims=True)
+    on_axis = terrain.settle(u[:: 1 + len(u) // 64], steps=0).spectrum.on_axis
     stability = stability_of(unstable, terrain.model.fast_count)
     if on_axis.any(axis=1).mean() > 0.8:
         stability = "nonhyperbolic"
@@ -249,6 +254,7 @@ def _reason(slices: Slices) -> Reason:
     checks = [
         (slices.degenerate and not slices.strands, _DEGENERATE),
         (slices.overflowed, _TOO_MANY),
+        (slices.endless, _ENDLESS),
         (bool(slices.dead_ends), _DEAD_END),
         (not slices.strands, _EMPTY),
     ]
@@ -260,6 +266,10 @@ _DEGENERATE = (
     "subsystem conserves a quantity, eliminate one fast variable with it."
 )
 _TOO_MANY = f"The critical manifold has over {MAX_CURVES} separate curves here. Use a smaller box."
+_ENDLESS = (
+    f"A curve of the critical manifold takes over {MAX_STEPS} steps: it has too many turns in this "
+    "box, or the field is noisy. Use a smaller box."
+)
 _DEAD_END = (
     "The critical manifold cannot be followed beyond {place}: the field jumps or is not finite "
     "there, or the manifold has a singular point. Leave it out of the box, or pass throw=False "

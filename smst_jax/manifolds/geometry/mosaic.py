@@ -40,7 +40,7 @@ def survey(terrain: Terrain, resolution: int) -> tuple[Slices, Mosaic]:
     grid = (np.arange(resolution + 1) + _SHIFT) / resolution
     grid[[0, -1]] = _INSET, 1 - _INSET
     planes = np.repeat(np.eye(size)[-2:], len(grid), axis=0)[:, None]
-    slices = Slices(terrain, planes, 1 / max(resolution, 32))
+    slices = Slices(terrain, planes, 1 / max(resolution, 32), _SEEDS_PER_SLICE)
     indices = np.repeat(np.arange(len(planes)), _SEEDS_PER_SLICE)
     seeds = scattered(len(indices), size)
     seeds = np.where(planes[indices, 0] == 1, np.tile(grid, 2)[indices, None], seeds)
@@ -202,7 +202,7 @@ def _next_arc(loop: _Loop, net: _Net) -> tuple[int, int]:
     if len(turns) == 2:
         return arcs[0]
     middles = np.array([[net.points[loop[at][0]] for at in arc] for arc in arcs]).mean(axis=1)
-    margins = net.terrain.settle(middles).margin
+    margins = net.terrain.settle(middles).spectrum.margin
     signatures = np.array([loop[a][1] for a, _ in arcs])
     means = [margins[signatures == signature].mean() for signature in signatures]
     return arcs[np.lexsort((margins, means))[0]]

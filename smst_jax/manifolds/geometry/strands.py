@@ -1,17 +1,23 @@
 """All curves of the critical manifold in a box, or in slices of it, with their special points."""
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from smst_jax.manifolds.geometry.box import OUTSIDE, SLACK, Terrain
-from smst_jax.manifolds.geometry.walk import MAX_TURN, Path, walk
+from smst_jax.manifolds.geometry.box import BATCH, OUTSIDE, SLACK, Terrain, is_inside
+from smst_jax.manifolds.geometry.paths import APART, Path, holds, joined
+from smst_jax.manifolds.geometry.walk import FINEST, walk
 
 MAX_CURVES = 200
-#: Special points nearer to each other than this, in the unit cube, are one.
-_APART = 1e-7
 _MAX_EVENTS_IN_A_STEP = 6
+#: Bisection ends at this length, below the rounding of the cube's coordinates.
+_BISECTED = 1e-16
+#: Rows of the Jacobian that are this near to dependent define no tangent.
+_DEPENDENT = 1e-10
+#: A sheet shorter than this may be made by rounding, where an eigenvalue only touches the axis.
+_SHORT = 1e-2
 
 
 class Mark(enum.IntEnum):
@@ -35,49 +41,84 @@ class Strand(NamedTuple):
 
 
 class Slices:
-    """The curves found so far in each slice. `planes[i]` holds the normal of slice i, if any."""
+    """The curves found so far in each slice. `planes[i]` holds the normal of slice i, if any.
 
-    def __init__(self, terrain: Terrain, planes: np.ndarray, longest: float) -> None:
-        self.terrain, self.planes, self.longest = terrain, planes, longest
+    Each new curve is surrounded with `neighbours` more seeds.
+    """
+
+    def __init__(
+        self, terrain: Terrain, planes: np.ndarray, longest: float, neighbours: int
+    ) -> None:
+        self.terrain, self.planes = terrain, planes
+        self.longest, self.neighbours = longest, neighbours
         self.paths: list[list[Path]] = [[] for _ in planes]
         self.strands: list[Strand] = []
         #: Points inside the box beyond which a curve could not be followed.
         self.dead_ends: list[np.ndarray] = []
-        self.degenerate = self.overflowed = False
+        self.degenerate = self.overflowed = self.endless = False
+        self._random = np.random.default_rng(0)
 
     def explore(self, seeds: np.ndarray, slices: np.ndarray) -> None:
-        """Add every curve on which one of the seeds settles, within its slice."""
-        points = self.terrain.settle(seeds, *self.planes[slices].swapaxes(0, 1))
-        signature = points.signature
-        found = points.on_manifold & (signature != OUTSIDE)
-        rows = np.concatenate([points.normals, self.planes[slices]], axis=1)
-        waiting = found & (np.linalg.svd(rows, compute_uv=False)[:, -1] > 1e-10)
-        self.degenerate |= bool(found.any() and not waiting.any())
+        """Add every curve on which one of the seeds settles within its slice, and those near it."""
+        while len(seeds) and (paths := self._follow(*self._settled(seeds, slices))):
+            strands = self._marked(paths)
+            self.strands += strands
+            slices = np.repeat([strand.slice for strand in strands], self.neighbours).astype(int)
+            centres = [centre for strand in strands for centre in self._centres(strand)]
+            seeds = self.around(np.reshape(centres, (-1, seeds.shape[1])), slices)
+
+    def around(self, centres: np.ndarray, slices: np.ndarray) -> np.ndarray:
+        """A seed near each centre, at any scale. From afar, Newton's method finds only the
+        outermost of several curves that are close together."""
+        offsets = self._random.uniform(-1, 1, centres.shape) * (1 - self.planes[slices].sum(axis=1))
+        radii = FINEST ** self._random.uniform(0.1, 1, (len(centres), 1))
+        return (centres + radii * offsets).clip(0, 1)
+
+    def _centres(self, strand: Strand) -> np.ndarray:
+        """Points of a curve, half of them special: a small piece is likeliest beside those."""
+        weights = 1 + (strand.marks > 0) * len(strand.u) / max(np.count_nonzero(strand.marks), 1)
+        return self._random.choice(strand.u, self.neighbours, p=weights / weights.sum())
+
+    def _settled(self, seeds: np.ndarray, slices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points inside the box that the seeds settle on and that have a tangent."""
+        u, (found, regular) = np.empty_like(seeds), np.zeros((2, len(seeds)), dtype=bool)
+        for first in range(0, len(seeds), BATCH):
+            at = slice(first, first + BATCH)
+            planes = self.planes[slices[at]]
+            points = self.terrain.settle(seeds[at], *planes.swapaxes(0, 1))
+            rows = np.concatenate([points.normals, planes], axis=1)
+            u[at], found[at] = points.u, points.on_manifold & is_inside(points.u)
+            regular[at] = found[at] & (np.linalg.svd(rows, compute_uv=False)[:, -1] > _DEPENDENT)
+        self.degenerate |= bool(found.any() and not regular.any())
+        return u[regular], slices[regular]
+
+    def _follow(self, u: np.ndarray, slices: np.ndarray) -> list[tuple[int, Path]]:
+        """The new paths through points of the manifold, each with its slice."""
+        waiting = np.ones(len(u), dtype=bool)
 
         def strike_off(index: int, path: Path) -> None:
             at = np.flatnonzero(waiting & (slices == index))
-            waiting[at] = ~_holds(path, points.u[at], signature[at])
+            waiting[at] = ~holds(self.terrain, path, self.planes[index], u[at])
 
-        for index, paths in enumerate(self.paths):
-            for path in paths:
+        for index in np.unique(slices):
+            for path in self.paths[index]:
                 strike_off(index, path)
         fresh: list[tuple[int, Path]] = []
-        while waiting.any() and not self.overflowed:
+        while waiting.any() and not (self.overflowed or self.endless):
             indices, first = np.unique(slices[waiting], return_index=True)
             chosen = np.flatnonzero(waiting)[first]
             waiting[chosen] = False
             twice, ways = np.repeat(chosen, 2), np.tile([-1, 1], len(chosen))
-            planes = self.planes[slices[twice]]
-            halves = walk(self.terrain, points.u[twice], planes, ways, self.longest)
+            halves = walk(self.terrain, u[twice], self.planes[slices[twice]], ways, self.longest)
             self.dead_ends += [half.u[-1] for half in halves if half.stuck]
             for index, back, ahead in zip(indices, halves[::2], halves[1::2], strict=True):
-                if len((path := _joined(back, ahead)).u) > 1:
+                if len((path := joined(back, ahead)).u) > 1:
                     strike_off(index, path)
                     self.paths[index].append(path)
                     fresh.append((index, path))
                 self.overflowed |= len(self.paths[index]) > MAX_CURVES
-        if fresh:
-            self.strands += self._marked(fresh)
+                self.endless |= path.endless
+        return fresh
 
     def _marked(self, paths: list[tuple[int, Path]]) -> list[Strand]:
         """Put a point wherever the signature changes, and cut off what is outside."""
@@ -103,28 +144,27 @@ class Slices:
             table.sort(key=lambda row: row[0])
             kept = [row[1:] for row in table if row[3] != OUTSIDE or row[2] == Mark.WALL]
             u, marks, signature = map(np.array, zip(*kept, strict=True))
-            if np.ptp(u, axis=0).max() > _APART:
+            if np.ptp(u, axis=0).max() > APART:
                 strands.append(Strand(u, marks, signature[:-1], path.closed, index))
+                self._drop_noise(strands[-1])
         return strands
 
+    def _drop_noise(self, strand: Strand) -> None:
+        """Unmark pairs of points between which only rounding changes the stability."""
+        u, marks, signature = strand.u, strand.marks, strand.signature
+        for a, b in itertools.pairwise(np.flatnonzero(marks[1:-1]) + 1):
+            is_pair = marks[a] == marks[b] != Mark.BRANCH and signature[a - 1] == signature[b]
+            if is_pair and self._is_noise(u[a : b + 1], signature[a], self.planes[strand.slice]):
+                marks[[a, b]], signature[a:b] = Mark.PLAIN, signature[b]
 
-def _joined(back: Path, ahead: Path) -> Path:
-    if ahead.closed:
-        return ahead
-    u = np.concatenate([back.u[:0:-1], ahead.u])
-    signature = np.concatenate([back.signature[:0:-1], ahead.signature])
-    orientation = np.concatenate([-back.orientation[:0:-1], ahead.orientation])
-    return Path(u, signature, orientation, closed=False, stuck=back.stuck or ahead.stuck)
-
-
-def _holds(path: Path, u: np.ndarray, signature: np.ndarray) -> np.ndarray:
-    """Whether each point is as near to a step as its arc can be, and has its stability."""
-    chords, offsets = np.diff(path.u, axis=0), u[:, None] - path.u[:-1]
-    lengths = np.linalg.norm(chords, axis=1)
-    along = np.clip((offsets * chords).sum(axis=2) / (lengths**2 + 1e-300), 0, 1)
-    gaps = np.linalg.norm(offsets - along[..., None] * chords, axis=2)
-    alike = (signature[:, None] == path.signature[:-1]) | (np.diff(path.signature) != 0)
-    return (alike & (gaps <= MAX_TURN / 4 * lengths + 10 * _APART)).any(axis=1)
+    def _is_noise(self, arc: np.ndarray, signature: int, plane: np.ndarray) -> bool:
+        lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(arc, axis=0), axis=1)))
+        if not APART < lengths[-1] < _SHORT:
+            return bool(lengths[-1] <= APART)
+        places = np.linspace(0.1, 0.9, 16) * lengths[-1]
+        u = np.transpose([np.interp(places, lengths, column) for column in arc.T])
+        points = self.terrain.settle(u, *plane)
+        return bool((points.on_manifold & (points.spectrum.unstable != signature)).any())
 
 
 def _events(
@@ -139,7 +179,7 @@ def _events(
     for _ in range(_MAX_EVENTS_IN_A_STEP):
         held = (*planes[steps].swapaxes(0, 1), chords[steps])
         low, high = start.copy(), end.copy()
-        while (np.abs(((high - low) * chords[steps]).sum(axis=1)) > 1e-15).any():
+        for _ in range(int(np.log2(np.abs(end - start).max() / _BISECTED + 1))):
             middle = (low + high) / 2
             points = terrain.settle(middle, *held)
             # Along the chord the midpoint is kept exactly, so that the bracket always shrinks.
@@ -148,11 +188,12 @@ def _events(
             same = (points.signature == before)[:, None]
             low, high = np.where(same, middle + shift, low), np.where(same, high, middle + shift)
 
-        nudged = terrain.settle(high + _APART * chords[steps], *held)
-        at_end = ((end - nudged.u) * chords[steps]).sum(axis=1) <= 0
+        left = ((end - high) * chords[steps]).sum(axis=1, keepdims=True)
+        at_end = left[:, 0] <= APART
+        nudged = terrain.settle(np.where(at_end[:, None], end, high + APART * chords[steps]), *held)
         after = np.where(at_end, last, nudged.signature)
         at_wall = (before == OUTSIDE) | (after == OUTSIDE)
-        values = nudged.eigenvalues
+        values = nudged.spectrum.values
         critical = np.take_along_axis(values, np.abs(values.real).argmin(axis=1)[:, None], 1)[:, 0]
         is_pair = np.abs(critical.imag) > np.abs(critical.real)
         marks = np.where((after - before) % 2, Mark.FOLD, np.where(is_pair, Mark.HOPF, Mark.BRANCH))
@@ -160,7 +201,8 @@ def _events(
         low[at_wall] = _on_wall(terrain, low[at_wall], planes[steps[at_wall]])
         events += [
             (int(step), u, Mark(mark), signature)
-            for step, u, mark, signature in zip(steps, low, marks, after, strict=True)
+            for step, u, mark, signature, old in zip(steps, low, marks, after, before, strict=True)
+            if signature != old
         ]
         more = (after != last) & (after != OUTSIDE)
         if not more.any():

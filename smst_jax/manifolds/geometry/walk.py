@@ -2,37 +2,66 @@
 
 A curve is the whole manifold for one slow variable. For two it is a slice: `planes` then holds the
 normal of each walker's slice, and is otherwise empty.
+
+Each step gives three new points. It is kept if the tangent turns little, if the real parts of the
+eigenvalues change too evenly to have crossed zero and come back, and if its defect is small.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from smst_jax.manifolds.geometry.box import OUTSIDE, Points, Terrain
+from smst_jax.manifolds.geometry.box import OUTSIDE, Points, Terrain, is_inside
+from smst_jax.manifolds.geometry.defect import NODES, cubic_weights, measure_defect
+from smst_jax.manifolds.geometry.paths import APART, MAX_TURN, Path, on_arcs
 
-#: The most that the tangent turns in one step, in radians.
-MAX_TURN = 0.12
 MAX_STEPS = 20_000
-_MIN_STEP = 1e-8
-#: The orientation flips where two curves cross, but also in a jump to a neighbouring curve.
-_CROSSING_STEP = 1e-4
-#: A field may be undefined beyond a wall, so a walk that stalls this near one is complete.
+#: A step this short need only keep its direction, so that it can pass a jump in the Jacobian.
+FINEST = 1e-6
+#: The orientation flips where two curves cross, but also in a jump to a neighbouring curve. Only
+#: a step this short may flip it. With a shorter one, rounding would blur the crossing.
+_CROSSING_STEP = 1e-5
+#: The step that leaves a corner.
+_CORNER_STEP = 6e-6
+#: A real part may depart from a straight line by this share of its distance from zero, or, if it
+#: changes sign, of its change. A cubic that is so straight has only one zero.
+_BEND, _BEND_AT_ZERO = 0.25, 0.05
+#: Departures up to this many times an eigenvalue's rounding error are noise in the Jacobian.
+_NOISE = 1e3
+#: A field may be undefined beyond a wall, so a walk that stalls this near one can be complete.
 _NEAR_WALL = 1e-4
+_NEW = len(NODES) - 1
+_MIDPOINTS = (NODES[:-1] + NODES[1:]) / 2
+_BETWEEN_NODES = cubic_weights(np.linspace(0, 1, 49))
+#: What a stalled walker tries in turn.
+_WALKING, _STRAIGHT_ON, _ROUND_A_CORNER = range(3)
 
 
-class Path(NamedTuple):
+class _Nodes(NamedTuple):
+    """What is known of points of a curve. The leading axes are the walker and, in a step, the node."""
+
     u: np.ndarray
+    heading: np.ndarray
     signature: np.ndarray
     orientation: np.ndarray
-    closed: bool
-    #: It ended inside the box.
-    stuck: bool
+    real_parts: np.ndarray
+    rounding: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(cls, points: Points, tangent: np.ndarray, sign: np.ndarray) -> "_Nodes":
+        values, rounding = points.spectrum
+        rest = points.signature, sign, values.real, rounding, np.abs(points.jacobian)
+        return cls(points.u, sign[:, None] * tangent, *rest)
+
+    def at(self, index: object) -> "_Nodes":
+        return _Nodes(*(column[index] for column in self))  # type: ignore[call-overload]
 
 
 def tangents(points: Points, planes: np.ndarray) -> np.ndarray:
     """Unit tangents, oriented so that they vary continuously through folds and corners."""
     rows = np.concatenate([points.normals, planes], axis=1)
-    null = np.linalg.svd(rows)[2][:, -1]
+    null = np.linalg.qr(rows.swapaxes(1, 2), mode="complete")[0][..., -1]
     sign = np.linalg.slogdet(np.concatenate([rows, null[:, None]], axis=1))[0]
     return np.where(sign[:, None] < 0, -null, null)
 
@@ -40,71 +69,137 @@ def tangents(points: Points, planes: np.ndarray) -> np.ndarray:
 def walk(
     terrain: Terrain, starts: np.ndarray, planes: np.ndarray, ways: np.ndarray, longest: float
 ) -> list[Path]:
-    """From each start, with (+1) or against (-1) its tangent, until out of the box or back."""
-    first = terrain.settle(starts, steps=0)
-    u, margin, orientation = starts.copy(), first.margin, ways.astype(float)
-    heading = orientation[:, None] * tangents(first, planes)
-    first_heading, step = heading.copy(), np.full(len(u), longest / 8)
-    closed, stuck, cornered = np.zeros((3, len(u)), dtype=bool)
-    going = np.arange(len(u))
-    log = [(going, starts, first.signature, orientation.copy())]
+    """From each start, with (+1) or against (-1) its tangent, until out of the box or back.
+
+    No coordinate changes by much more than `longest` from one point to the next.
+    """
+    points = terrain.settle(starts, steps=0)
+    first = _Nodes.of(points, tangents(points, planes), ways.astype(float))
+    going = np.arange(len(starts))
+    here, step = first.at(going), np.full(len(starts), longest)
+    closed, stuck = np.zeros((2, len(starts)), dtype=bool)
+    remedy, shortest = np.full(len(starts), _WALKING), terrain.box.shortest_step
+    log = [(going, *first[:4])]
 
     for _ in range(MAX_STEPS):
         if not len(going):
             break
-        h, old, before = step[going], u[going], heading[going]
-        aim = old + h[:, None] * before
-        new = terrain.settle(aim, *planes[going].swapaxes(0, 1), before)
-        tangent = tangents(new, planes[going])
-        cosine = (tangent * before).sum(axis=1)
-        sign = np.where(cosine < 0, -1.0, 1.0)
-        turn = np.maximum(np.arccos(np.minimum(np.abs(cosine), 1)), 2 * _norm(new.u - aim) / h)
-        good = new.on_manifold & (turn <= MAX_TURN)
-        good &= (sign == orientation[going]) | (h <= _CROSSING_STEP)
+        h, is_cornered = step[going], remedy[going] == _ROUND_A_CORNER
+        nodes, excess = _step(terrain, here.at(going), planes[going], h, is_cornered)
+        flips = (np.diff(nodes.orientation) != 0).any(axis=1) & (h > _CROSSING_STEP)
+        good = (excess <= 1) & ~flips
+        grown = h * np.clip(0.8 / (excess + 1e-9), 0.7, 2)
+        grown = np.minimum(grown, _NEW * longest / np.abs(nodes.heading[:, -1]).max(axis=1))
+        step[going] = np.where(good, grown, np.maximum(h / 2, (excess <= 1) * _CROSSING_STEP))
 
-        # Short steps where an eigenvalue nears the axis, so that it cannot cross and come back.
-        approach = np.maximum(margin[going] - new.margin, 1e-3 * new.margin + 1e-300)
-        cautious = np.clip(h * 0.7 * new.margin / approach, longest / 32, longest)
-        grown = h * np.minimum(2.0, 0.7 * MAX_TURN / (turn + 1e-9))
-        step[going] = np.where(good, np.minimum(grown, cautious), h / 2)
+        moved, nodes = going[good], nodes.at(good)
+        is_home = _returns(terrain, nodes, first.at(moved), planes[moved])
+        for column, home in zip(nodes[:4], first, strict=False):
+            column[is_home] = home[moved[np.nonzero(is_home)[0]]]
+        is_last = is_home | (nodes.signature == OUTSIDE)
+        is_new = (np.cumsum(is_last, axis=1) - is_last == 0) & (NODES > 0)
+        log.append((moved[np.nonzero(is_new)[0]], *(column[is_new] for column in nodes[:4])))
+        for column, new in zip(here, nodes, strict=True):
+            column[moved] = new[:, -1]
+        closed[moved], remedy[moved] = (is_home & is_new).any(axis=1), _WALKING
 
-        back = good & _passes(starts[going], old, new.u) & (_norm(old - starts[going]) > 0)
-        back &= (before * first_heading[going]).sum(axis=1) > 0.9
-        moved = going[good]
-        u[moved] = np.where(back[:, None], starts[going], new.u)[good]
-        heading[moved], orientation[moved] = (sign[:, None] * tangent)[good], sign[good]
-        margin[moved], cornered[moved] = new.margin[good], False
-        signature = np.where(back, first.signature[going], new.signature)
-        log.append((moved, u[moved], signature[good], sign[good]))
-        closed[going] = back
-
-        stalled = step[going] < _MIN_STEP
-        ended = stalled & cornered[going]
-        if len(at := going[stalled & ~ended]):
+        stalled = going[~good & ((step[going] < shortest) | (remedy[going] == _STRAIGHT_ON))]
+        remedy[stalled] += 1
+        step[stalled] = np.where(remedy[stalled] == _STRAIGHT_ON, _CROSSING_STEP, _CORNER_STEP)
+        if len(at := stalled[remedy[stalled] == _ROUND_A_CORNER]):
             # A piecewise smooth model has a corner here: take the tangent from its far side.
-            beyond = terrain.settle(u[at] + 10 * _MIN_STEP * heading[at], steps=0)
-            heading[at] = orientation[at, None] * tangents(beyond, planes[at])
-            step[at], cornered[at] = 200 * _MIN_STEP, True
-        stuck[going] = ended & (_wall_distance(u[going], planes[going]) > _NEAR_WALL)
-        going = going[~(back | ended | (good & (signature == OUTSIDE)))]
-    stuck[going] = True
+            beyond = terrain.settle(here.u[at] + APART * here.heading[at], steps=0)
+            here.heading[at] = here.orientation[at, None] * tangents(beyond, planes[at])
+        if len(ended := stalled[remedy[stalled] > _ROUND_A_CORNER]):
+            stuck[ended] = ~_at_edge_of_domain(terrain, here.u[ended], planes[ended])
+        going = np.setdiff1d(going, [*ended, *moved[is_last.any(axis=1)]], assume_unique=True)
 
     walker, *columns = (np.concatenate(column) for column in zip(*log, strict=True))
+    rows = np.split(np.argsort(walker, kind="stable"), np.cumsum(np.bincount(walker))[:-1])
     return [
-        Path(*(column[walker == at] for column in columns), closed[at], stuck[at])  # type: ignore[call-arg]
-        for at in range(len(u))
+        Path(*(column[own] for column in columns), closed[at], stuck[at], at in going)  # type: ignore[call-arg]
+        for at, own in enumerate(rows)
     ]
 
 
-def _passes(point: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Whether the arc from a to b holds the point."""
-    along = ((point - a) * (b - a)).sum(axis=1) / (_norm(b - a) ** 2 + 1e-300)
-    gap = _norm(a + along[:, None] * (b - a) - point)
-    return (along > 0) & (along <= 1) & (gap <= MAX_TURN / 4 * _norm(b - a))
+def _step(
+    terrain: Terrain, old: _Nodes, planes: np.ndarray, h: np.ndarray, is_cornered: np.ndarray
+) -> tuple[_Nodes, np.ndarray]:
+    """The nodes of a step of length h, and roughly the factor by which it is too long."""
+    before, across = (np.repeat(array, _NEW, axis=0) for array in (old.heading, planes))
+    lengths = np.outer(h, NODES[1:]).ravel()
+    aim = np.repeat(old.u, _NEW, axis=0) + lengths[:, None] * before
+    points = terrain.settle(aim, *across.swapaxes(0, 1), before)
+    tangent = tangents(points, across)
+    cosine = (tangent * before).sum(axis=1)
+    new = _Nodes.of(points, tangent, np.where(cosine < 0, -1.0, 1.0))
+    nodes = _Nodes(
+        *(
+            np.concatenate([start[:, None], rest.reshape(len(h), _NEW, *rest.shape[1:])], axis=1)
+            for start, rest in zip(old, new, strict=True)
+        )
+    )
+    drift = np.abs(points.u - aim).clip(max=1)
+    turn = np.maximum(np.arccos(np.abs(cosine).clip(max=1)), 2 * _norm(drift) / lengths)
+    excess = np.where(points.on_manifold, turn / MAX_TURN, np.inf).reshape(-1, _NEW).max(axis=1)
+    if len(at := np.flatnonzero((excess <= 1) & (h > FINEST) & ~is_cornered)):
+        excess[at] = np.maximum(excess[at], _unresolved(terrain, nodes.at(at), planes[at]))
+    return nodes, excess
 
 
-def _wall_distance(u: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    return (0.5 - np.abs(u - 0.5) + planes.sum(axis=1)).min(axis=1)
+def _unresolved(terrain: Terrain, nodes: _Nodes, planes: np.ndarray) -> np.ndarray:
+    """Above 1 if something may lie between the nodes of a step that they do not show."""
+    real, noise = nodes.real_parts, _NOISE * nodes.rounding.max(axis=1) + 1e-300
+    a, b = real[:, 0], real[:, -1]
+    bend = np.abs(real - a[:, None] - NODES[:, None] * (b - a)[:, None]).max(axis=1)
+    nearest = np.minimum(np.abs(a), np.abs(b))
+    allowed = np.where((a > 0) == (b > 0), _BEND * nearest, _BEND_AT_ZERO * np.abs(b - a))
+    bent = np.sqrt((bend.clip(max=4 * (allowed + noise)) / (allowed + noise)).max(axis=1))
+
+    defect = measure_defect(terrain, nodes.u, nodes.slopes.max(axis=1))
+    excess = np.maximum(bent, defect.excess**0.25)
+    leaves = ~is_inside(_BETWEEN_NODES @ nodes.u).all(axis=1)
+    excess[leaves & (nodes.signature != OUTSIDE).all(axis=1)] = np.inf
+
+    if len(at := np.flatnonzero((excess <= 1) & np.isfinite(defect.roughest))):
+        fractions = np.column_stack([np.tile(_MIDPOINTS, (len(at), 1)), defect.roughest[at]])
+        at, weights = np.repeat(at, fractions.shape[1]), cubic_weights(fractions.ravel())[:, None]
+        held = *planes[at].swapaxes(0, 1), nodes.heading[at, 0]
+        points = terrain.settle((weights @ nodes.u[at])[:, 0], *held)
+        expected = (weights @ real[at])[:, 0]
+        allowed = _BEND / 2 * np.abs(expected) + bend[at] + noise[at]
+        differs = (np.abs(points.spectrum.values.real - expected) > allowed).any(axis=1)
+        excess[at[differs | ~points.on_manifold]] = np.inf
+    return excess
+
+
+def _returns(terrain: Terrain, nodes: _Nodes, first: _Nodes, planes: np.ndarray) -> np.ndarray:
+    """For each node of a step, whether the walk has passed its start since the node before."""
+    ahead = ((nodes.u - first.u[:, None]) * first.heading[:, None]).sum(axis=2) >= 0
+    passes = np.zeros_like(ahead)
+    passes[:, 1:] = ahead[:, 1:] & ~ahead[:, :-1]
+    if passes.any():
+        walker, node = np.nonzero(passes)
+        arcs = nodes.at((walker[:, None], node[:, None] + [-1, 0]))
+        passes[walker, node] = on_arcs(
+            terrain, arcs.u, arcs.heading, planes[walker], first.u[walker]
+        )
+    return passes
+
+
+def _at_edge_of_domain(terrain: Terrain, u: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Whether each point is beside a wall, beyond which the curve cannot be followed.
+
+    Nearness is not enough: in a large box a whole curve may run along a wall.
+    """
+    walker, axis = np.nonzero(0.5 - np.abs(u - 0.5) + planes.sum(axis=1) <= _NEAR_WALL)
+    beyond, rows = u[walker], np.arange(len(walker))
+    inward = np.abs(beyond[rows, axis] - beyond[rows, axis].round())
+    beyond[rows, axis] = np.where(beyond[rows, axis] > 0.5, 1 + APART, -APART)
+    is_undefined = ~terrain.settle(beyond, steps=0).is_finite
+    heading = tangents(terrain.settle(u[walker], steps=0), planes[walker])
+    arrives = inward < FINEST * np.abs(heading[rows, axis])
+    return np.isin(np.arange(len(u)), walker[is_undefined | arrives])
 
 
 def _norm(vectors: np.ndarray) -> np.ndarray:
