@@ -17,7 +17,8 @@ import smst_jax as smst
 from stress.disguise import log_uniform
 from stress.outcome import Outcome
 
-TOL = 1e-10
+#: In units of the feature. It is 1e-12 of the largest box, in which states are rounded to 1e-16.
+TOL = 1e-8
 LARGEST_BOX = 1e4
 SHAPES = ("bump", "tanh", "cubic", "line")
 

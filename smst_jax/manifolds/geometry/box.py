@@ -25,6 +25,8 @@ SLACK = 1e-9
 #: Long lists of points are handled this many at a time, which bounds the memory.
 BATCH = 256
 _CHUNK = 32
+#: Larger rates count as infinite, which leaves room for sums of them.
+_HUGE = 1e300
 #: Newton's method aims at this distance from the manifold, as a share of the box.
 _SETTLED = 1e-14
 #: It takes a correction below 1e-7 that brings no progress for rounding. But a feature may be far
@@ -152,13 +154,13 @@ class Terrain(NamedTuple):
         for row, vectors in enumerate((u, *held)):
             inputs[:, row] = vectors
         table = in_chunks(_settle, self, inputs, steps, self.box.noise)
-        finite = np.isfinite(table).all(axis=(1, 2))
+        widths = np.diag(self.box.edges)[:count]
+        finite = (np.abs(table) < _HUGE * min(widths.min(), 1.0)).all(axis=(1, 2))
         table[~finite] = 0.0
         jacobian, rates = table[:, 1:, :size], table[:, 1:, size]
         # A least-squares step also vanishes at a minimum of |fast| that is no root.
         is_root = (np.abs(rates) <= 1e-7 * np.abs(jacobian).max(axis=2)).all(axis=1)
         found = finite & (table[:, 0, size] == 1) & is_root
-        widths = np.diag(self.box.edges)[:count]
         # A view of the points would keep all the Jacobians in memory.
         return Points(table[:, 0, :size].copy(), finite, found, jacobian, widths)
 
@@ -208,8 +210,9 @@ def _settle(model: Model, box: Box, inputs: Array, used: Array, steps: Array, no
             tolerance = _SETTLED * _MAGNIFIED
             root = newton(residual, linearise, state.u, None, tolerance=tolerance, max_steps=steps)
             converged = root.remainder <= noise * _MAGNIFIED
-            in_doubt = converged & (jnp.abs(root.value - state.u).max() > noise)
-            return _Settling(root.value, converged & ~in_doubt, in_doubt, state.runs + 1)
+            moved = jnp.abs(root.value - state.u).max()
+            in_doubt = converged & (moved > 100 * _SETTLED)
+            return _Settling(root.value, converged & (moved <= noise), in_doubt, state.runs + 1)
 
         first = _Settling(start, jnp.zeros((), bool), jnp.ones((), bool), jnp.zeros((), int))
         end = jax.lax.while_loop(lambda at: at.in_doubt & (at.runs < _MAX_RUNS), solve, first)

@@ -53,6 +53,8 @@ class Canards(Result):
         return len(self._trajectories)
 
     def __getitem__(self, index: int) -> Trajectory:
+        if not self._trajectories:
+            raise IndexError(f"No canard was found. {self.reason}")
         return self._trajectories[index]
 
     def to_dict(self) -> Columns:
@@ -87,6 +89,21 @@ class Canards(Result):
 def predicted_count(ratio: ArrayLike) -> ArrayLike:
     """The k with `2k + 1 < 1 / ratio ≤ 2k + 3`."""
     return -((3 + 1e-9 - 1 / ratio) // 2)
+
+
+def no_canards(reason: Reason, point: FoldedSingularity) -> Canards:
+    """The result of a search that could not begin."""
+    size, unknown = len(point.names), jnp.full((), jnp.inf)
+    return Canards(
+        *(reason, jnp.zeros((0, size)), jnp.zeros(size), point),
+        predicted=jnp.zeros((), int),
+        error=unknown,
+        ambiguity=unknown,
+        attracting=None,
+        repelling=None,
+        _trajectories=(),
+        _gates=(jnp.zeros((0, 2, 3, size)), jnp.zeros(0)),
+    )
 
 
 def assemble(

@@ -14,10 +14,10 @@ from smst_jax.collocation.mesh import resized
 from smst_jax.collocation.options import Options
 from smst_jax.collocation.problem import Layout
 from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.failure import Named, Reason, SolveError
+from smst_jax.core.failure import Named, Reason
 from smst_jax.core.inputs import Array, ArrayLike, as_count, check_flags
 from smst_jax.core.pytree import frozen, is_traced
-from smst_jax.manifolds.geometry.canard_set import Canards, assemble, predicted_count
+from smst_jax.manifolds.geometry.canard_set import Canards, assemble, no_canards, predicted_count
 from smst_jax.manifolds.geometry.funnel import Funnel, Solved, Sweep
 from smst_jax.manifolds.geometry.passage import (
     ATTRACTING,
@@ -68,7 +68,7 @@ def maximal_canards(
         tol: The bound on each trajectory's `error`.
         order: The even order of the Lobatto IIIA scheme.
         intervals: The number of mesh intervals. By default it grows with the number of canards.
-        throw: If false, a failure returns the canards found so far instead of raising.
+        throw: If false, a failure returns the canards found so far, perhaps none, and does not raise.
     """
     check_flags(throw=throw)
     model = Model.of(system, params)
@@ -76,6 +76,11 @@ def maximal_canards(
     count = None if count is None else as_count(count, "count", 0, MAX_COUNT)
     if guess is not None and not (isinstance(guess, Canards) and guess.points.ndim == 2):
         raise TypeError("guess must be one earlier result of maximal_canards.")
+    if guess is not None and guess.node.names != model.names:
+        raise ValueError(
+            f"guess has the variables {', '.join(guess.node.names)}, but the system has "
+            f"{', '.join(model.names)}. Give canards of this system."
+        )
     state = as_state(node.z if isinstance(node, SpecialPoint) else node, model.names, "node")
     plane = None if section is None else Plane.of(section, model.names)
     if plane is not None and plane.normal[: model.fast_count].any():
@@ -83,8 +88,10 @@ def maximal_canards(
             f"section must be in a slow variable, {' or '.join(model.names[-2:])}: near the node, "
             "trajectories turn about in the fast ones."
         )
-    point = folded_singularity(system, params, state, throw=guess is None or throw)
-    if guess is not None:
+    point = folded_singularity(system, params, state, throw=throw)
+    if guess is not None and not len(guess):
+        result = no_canards(Reason.of([(True, _EMPTY_GUESS)]), point)
+    elif guess is not None:
         result = _follow(model, point, plane, guess, options, throw)
     elif is_traced((model, point, plane, options)):
         raise TypeError(
@@ -106,13 +113,15 @@ def _search(
     throw: bool,
 ) -> Canards:
     node, ratio, eigenvalues = map(np.asarray, frozen((point.z, point.ratio, point.eigenvalues)))
-    place = f"{Named(node, model.names)}"  # type: ignore[arg-type]
-    if point.kind != "node":
-        raise SolveError(_NO_NODE.format(place=place, kind=point.kind))
+    place, kind = Named(node, model.names), point.kind  # type: ignore[arg-type]
+    if kind != "node":
+        no_node = Reason.of([(True, _NO_NODE.replace("KIND", kind))], place=place)
+        return no_canards(point._reason + no_node, point)
     frame = Frame.of(frozen(model), node, eigenvalues[1].real)
-    if not frame.acceleration > 0:
-        raise SolveError(_FAUX.format(place=place))
-    predicted = int(predicted_count(ratio))
+    if frame is None or frame.acceleration < 0:
+        checks = [(frame is None, _DEGENERATE), (True, _FAUX)]
+        return no_canards(Reason.of(checks, place=place), point)
+    predicted = max(int(predicted_count(ratio)), 0)
     is_asked, count = count is not None, min(predicted, MAX_COUNT) if count is None else count
     size = options.smooth_intervals * (2 if count <= 6 else 4 if count <= 16 else 8)
     options = dataclasses.replace(options, intervals=options.intervals or size)
@@ -138,7 +147,7 @@ def _search(
         (not sweeps, _NO_FUNNEL),
         (is_cut_short, _CUT_SHORT),
     ]
-    reason = Reason.of(checks, place=Named(frozen(point.z), model.names), found=len(found) - 1)
+    reason = Reason.of(checks, place=place, found=len(found) - 1)
     surfaces = [_surface(funnel, sweeps.get(side), side) for side in (ATTRACTING, REPELLING)]
     gates = found[0].problem.rows, found[0].problem.targets
     ambiguity = np.exp(-min(funnel.decay.values()))
@@ -215,12 +224,20 @@ def _kept_apart(
 
 
 _NO_NODE = (
-    "The folded singularity at {place} is a {kind}, not a node, so it has no funnel. "
+    "The folded singularity at {place} is a KIND, not a node, so it has no funnel. "
     "critical_manifold() lists the others."
 )
 _FAUX = (
     "The slow flow passes the folded node at {place} from the repelling sheet to the attracting "
     "one, so no trajectories are funnelled through it, and it has only faux canards."
+)
+_DEGENERATE = (
+    "The folded node at {place} is degenerate: its strong canard does not cross the fold, or the "
+    "field has no second derivatives there. Change a parameter a little."
+)
+_EMPTY_GUESS = (
+    "The guess holds no canards, because its own search failed. Search again without a guess, or "
+    "use one that succeeded."
 )
 _NO_STRONG = (
     "The strong canard of the node at {place} was not found to within tol. If eps is too large "

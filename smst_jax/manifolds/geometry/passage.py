@@ -109,9 +109,18 @@ class Frame(NamedTuple):
     cancelling: float
 
     @classmethod
-    def of(cls, model: Model, node: np.ndarray, strong: float) -> Self:
-        count = model.fast_count
-        rates, jacobian, bends, linear = map(np.asarray, _second_order(model, node))
+    def of(cls, model: Model, node: np.ndarray, strong: float) -> Self | None:
+        """None if the node is degenerate."""
+        parts = [np.asarray(part) for part in _second_order(model, node)]
+        if not all(np.isfinite(part).all() for part in parts):
+            return None
+        with np.errstate(all="ignore"):
+            frame = cls._of(model.fast_count, node, strong, *parts)
+        return frame if 0 < abs(frame.acceleration) < np.inf else None
+
+    @classmethod
+    def _of(cls, count: int, node: np.ndarray, strong: float, *parts: np.ndarray) -> Self:
+        rates, jacobian, bends, linear = parts
         values, left = np.linalg.eig(jacobian[:count, :count].T)
         is_critical = np.arange(count) == np.abs(values).argmin()
         w, v = left[:, is_critical][:, 0].real, _eigenvector(jacobian[:count, :count], 0.0)

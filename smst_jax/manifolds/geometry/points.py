@@ -90,8 +90,10 @@ class FoldedSingularity(SpecialPoint):
         if is_traced(self):
             raise RuntimeError("kind is a string, so read it outside jit and vmap, or use ratio.")
         ratio = np.asarray(frozen(self.ratio))
-        cases = [~self.success, np.isnan(ratio), ratio > _SADDLE_NODE, ratio < -_SADDLE_NODE]
-        return np.select(cases, ["", "focus", "node", "saddle"], "saddle-node").astype(object)[()]
+        failed = ~np.asarray(self.success)
+        cases = [failed, np.isnan(ratio), ratio > _SADDLE_NODE, ratio < -_SADDLE_NODE]
+        kinds = np.array(["", "focus", "node", "saddle", "saddle-node"], dtype=object)
+        return kinds[np.select(cases, np.arange(len(cases)), len(cases))]
 
     def _summary(self) -> str:
         ratio = "" if self.kind == "focus" else f", ratio {float(frozen(self.ratio)):.6g}"

@@ -10,9 +10,14 @@ from smst_jax.collocation.attempt import ULP
 from smst_jax.collocation.newton import Linearisation, newton
 from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core.inputs import Array
+from smst_jax.core.pytree import select
 
 #: A root at the origin has no size of its own, and is found to this scale times `tol`.
 _LEAST_SCALE = 1e-8
+#: An unknown within this many of its last corrections from zero is zero but for rounding.
+_VANISHED = 1e3
+#: Its scale is then this many corrections, if the equations are still nearly linear that far away.
+_LINEAR_RANGE = 1e13
 
 
 class Root(NamedTuple):
@@ -26,7 +31,7 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
     """Solve `equations(u) = 0`. The value is differentiable in what `equations` closes over."""
 
     def solve(function: Callable[[Array], Array], start: Array) -> tuple[Array, tuple[Array, ...]]:
-        def linearise(u: Array, notes: tuple[Array, Array]) -> Linearisation:
+        def linearise(u: Array, notes: tuple[Array, ...]) -> Linearisation:
             jacobian, values = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)
             rows = jnp.abs(jacobian * notes[0]).max(axis=1)
             solver = jnp.linalg.inv(jacobian / rows[:, None]) / rows
@@ -34,12 +39,17 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
             own = jnp.maximum(jnp.abs(u), jnp.abs(solver @ values))
             scale = jnp.maximum(jnp.maximum(own, FLOOR * terms), FLOOR * notes[0] * notes[1])
             scale = jnp.maximum(scale, _LEAST_SCALE)
-            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, jnp.ones(())))
+            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, jnp.ones(()), solver))
 
-        first = jnp.where(start == 0, 1.0, jnp.abs(start)), jnp.zeros(())
+        guessed = jnp.where(start == 0, 1.0, jnp.abs(start))
+        first = guessed, jnp.zeros(()), jnp.zeros((len(start), len(start)))
         root = newton(function, linearise, start, first, tolerance=1e-14)
-        error = jnp.where(root.converged, root.remainder + 2 * ULP / FLOOR, jnp.inf)
-        return root.value, (error, root.notes[0])
+        scale, _, solver = root.notes
+        error = jnp.where(root.converged, root.remainder, jnp.inf)
+        at_zero, wider = _error_at_zero(function, root.value, solver, scale)
+        is_better = (error > 1 / _LINEAR_RANGE) & (at_zero < jnp.minimum(error, 10 / _LINEAR_RANGE))
+        error, scale = select(is_better, (at_zero, wider), (error, scale))
+        return root.value, (error + 2 * ULP / FLOOR, scale)
 
     def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
@@ -48,3 +58,25 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
         equations, jax.lax.stop_gradient(guess), solve, tangent_solve, has_aux=True
     )
     return Root(value, *jax.lax.stop_gradient(notes))
+
+
+def _error_at_zero(
+    function: Callable[[Array], Array], u: Array, solver: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The error and the scales if unknowns at zero are measured by how far the equations are linear.
+
+    Constants that cancel, as in exp(u) - 1, leave rounding errors that no Jacobian shows.
+    """
+
+    def probe(correction: Array, shift: Array) -> tuple[Array, Array]:
+        # The first row of the shifts is zero, and gives the correction that sizes the others.
+        step = solver @ function(u + shift * _LINEAR_RANGE * correction)
+        return jnp.where(shift.any(), correction, step), step
+
+    shifts = jnp.eye(len(u) + 1, len(u), -1)
+    steps = jax.lax.scan(probe, jnp.zeros_like(u), shifts)[1]
+    left, reach = jnp.abs(steps[0]), _LINEAR_RANGE * steps[0]
+    is_linear = jnp.abs(jnp.diagonal(steps[1:]) - reach) < jnp.abs(reach) / 2
+    is_zero = is_linear & (jnp.abs(u) <= _VANISHED * left)
+    wider = jnp.where(is_zero, jnp.maximum(scale, jnp.abs(reach)), scale)
+    return (left / wider).max(), wider

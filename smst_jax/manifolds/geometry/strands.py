@@ -175,7 +175,10 @@ def _events(
     events = []
     steps, start, end = np.arange(len(ends)), ends[:, 0], ends[:, 1]
     chords = (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
-    before, last = (terrain.settle(u, steps=0).signature for u in (start, end))
+    sides = [terrain.settle(u, steps=0) for u in (start, end)]
+    before, last = (side.signature for side in sides)
+    # Between hyperbolic points the sign itself decides, with no allowance for rounding.
+    is_sharp = ~np.any([side.spectrum.on_axis for side in sides], axis=(0, 2))
     for _ in range(_MAX_EVENTS_IN_A_STEP):
         held = (*planes[steps].swapaxes(0, 1), chords[steps])
         low, high = start.copy(), end.copy()
@@ -185,7 +188,9 @@ def _events(
             # Along the chord the midpoint is kept exactly, so that the bracket always shrinks.
             shift = np.where(points.on_manifold[:, None], points.u - middle, 0.0)
             shift -= (shift * chords[steps]).sum(axis=1, keepdims=True) * chords[steps]
-            same = (points.signature == before)[:, None]
+            positive = (points.spectrum.values.real > 0).sum(axis=1)
+            signature = np.where(is_sharp[steps] & is_inside(points.u), positive, points.signature)
+            same = (signature == before)[:, None]
             low, high = np.where(same, middle + shift, low), np.where(same, high, middle + shift)
 
         left = ((end - high) * chords[steps]).sum(axis=1, keepdims=True)
