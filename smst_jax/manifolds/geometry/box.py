@@ -185,7 +185,9 @@ class _Settling(NamedTuple):
 
 
 @jax.jit
-def _settle(model: Model, box: Box, inputs: Array, used: Array, steps: Array, noise: Array) -> Array:
+def _settle(
+    model: Model, box: Box, inputs: Array, used: Array, steps: Array, noise: Array
+) -> Array:
     """For each point a table: (u, converged), then a row (gradient, rate) per fast variable."""
     count = model.fast_count
 

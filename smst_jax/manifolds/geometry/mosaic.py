@@ -21,6 +21,10 @@ _SEEDS_PER_SLICE = 16
 _INSET, _SHIFT = 1e-7, 0.0618
 #: The signature of a side that closes a loop along a wall of the box.
 _GAP = -1
+#: Points whose slow coordinate differs by less are on one slice.
+_SAME_SLICE = 1e-12
+#: A band of one stability is narrow below this share of its length in a cell.
+_NARROW = 0.2
 
 #: The corners of a polygon, each with the signature of the side that follows it.
 _Loop = list[tuple[int, int]]
@@ -201,11 +205,26 @@ def _next_arc(loop: _Loop, net: _Net) -> tuple[int, int]:
     arcs = [(a, b) for a, b in arcs if loop[a - 1][1] == loop[b][1]] or arcs
     if len(turns) == 2:
         return arcs[0]
-    middles = np.array([[net.points[loop[at][0]] for at in arc] for arc in arcs]).mean(axis=1)
-    margins = net.terrain.settle(middles).spectrum.margin
+    ends = np.array([[net.points[loop[at][0]] for at in arc] for arc in arcs])
+    margins = net.terrain.settle(ends.mean(axis=1)).spectrum.margin
     signatures = np.array([loop[a][1] for a, _ in arcs])
     means = [margins[signatures == signature].mean() for signature in signatures]
-    return arcs[np.lexsort((margins, means))[0]]
+    return arcs[np.lexsort((margins, means, _cross_a_band(ends, signatures)))[0]]
+
+
+def _cross_a_band(ends: np.ndarray, signatures: np.ndarray) -> np.ndarray:
+    """Whether each arc only crosses a narrow band, which enters the cell and leaves it again.
+
+    A cut along such a band misses it if it bends, so the eigenvalues there say nothing.
+    """
+    chords = np.abs(ends[:, 1] - ends[:, 0])
+    lengths, in_one_slice = chords.max(axis=1), chords[:, -2:].min(axis=1) < _SAME_SLICE
+    crosses = np.zeros(len(ends), dtype=bool)
+    for signature in np.unique(signatures):
+        own = signatures == signature
+        is_narrow = lengths[own].max() < _NARROW * lengths[~own].max(initial=0)
+        crosses[own] = is_narrow and in_one_slice[own].any()
+    return crosses
 
 
 def _sheets(
@@ -242,5 +261,5 @@ def _triangles(corners: list[int], points: list[list[float]]) -> list[list[int]]
 
 def _ear_cost(a: list[float], b: list[float], c: list[float]) -> tuple[bool, float]:
     # Three corners over one edge of the cell would make a fin that stands on the surface.
-    is_flat = any(abs(a[k] - b[k]) + abs(b[k] - c[k]) < 1e-12 for k in (-2, -1))
+    is_flat = any(abs(a[k] - b[k]) + abs(b[k] - c[k]) < _SAME_SLICE for k in (-2, -1))
     return is_flat, math.dist(a, c)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smst_jax.manifolds.geometry.box import BATCH, OUTSIDE, SLACK, Terrain, is_inside
+from smst_jax.manifolds.geometry.box import BATCH, OUTSIDE, SLACK, Points, Terrain, is_inside
 from smst_jax.manifolds.geometry.paths import APART, Path, holds, joined
 from smst_jax.manifolds.geometry.walk import FINEST, walk
 
@@ -88,9 +88,25 @@ class Slices:
             points = self.terrain.settle(seeds[at], *planes.swapaxes(0, 1))
             rows = np.concatenate([points.normals, planes], axis=1)
             u[at], found[at] = points.u, points.on_manifold & is_inside(points.u)
+            found[at] &= self._is_smooth(points)
             regular[at] = found[at] & (np.linalg.svd(rows, compute_uv=False)[:, -1] > _DEPENDENT)
         self.degenerate |= bool(found.any() and not regular.any())
         return u[regular], slices[regular]
+
+    def _is_smooth(self, points: Points) -> np.ndarray:
+        """Beside an infinite slope, as of a square root at zero, Newton's steps vanish though there
+        is no root. The slope then falls at once."""
+        inward = 10 * self.terrain.box.noise * np.where(points.u < 0.5, 1, -1)
+        beside = self.terrain.settle(points.u + inward, steps=0)
+        here, there = (np.abs(at.jacobian).max(axis=2) for at in (points, beside))
+        return (here <= 2 * there).all(axis=1)
+
+    def _is_new(self, path: Path, index: int) -> bool:
+        """A seed too inexact to be recognised leads along a curve that is known."""
+        lengths = _arclengths(path.u)
+        u = path.u[np.searchsorted(lengths, np.linspace(0.1, 0.9, 9) * lengths[-1])]
+        known = (holds(self.terrain, old, self.planes[index], u) for old in self.paths[index])
+        return len(path.u) > 1 and not any(held.mean() > 0.5 for held in known)
 
     def _follow(self, u: np.ndarray, slices: np.ndarray) -> list[tuple[int, Path]]:
         """The new paths through points of the manifold, each with its slice."""
@@ -114,6 +130,7 @@ class Slices:
             for index, back, ahead in zip(indices, halves[::2], halves[1::2], strict=True):
                 if len((path := joined(back, ahead)).u) > 1:
                     strike_off(index, path)
+                if self._is_new(path, index):
                     self.paths[index].append(path)
                     fresh.append((index, path))
                 self.overflowed |= len(self.paths[index]) > MAX_CURVES
@@ -158,13 +175,17 @@ class Slices:
                 marks[[a, b]], signature[a:b] = Mark.PLAIN, signature[b]
 
     def _is_noise(self, arc: np.ndarray, signature: int, plane: np.ndarray) -> bool:
-        lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(arc, axis=0), axis=1)))
+        lengths = _arclengths(arc)
         if not APART < lengths[-1] < _SHORT:
             return bool(lengths[-1] <= APART)
         places = np.linspace(0.1, 0.9, 16) * lengths[-1]
         u = np.transpose([np.interp(places, lengths, column) for column in arc.T])
         points = self.terrain.settle(u, *plane)
         return bool((points.on_manifold & (points.spectrum.unstable != signature)).any())
+
+
+def _arclengths(u: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(np.linalg.norm(np.diff(u, axis=0), axis=1)))
 
 
 def _events(
