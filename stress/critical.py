@@ -1,7 +1,7 @@
 """Critical manifolds whose features are up to 10,000 times smaller than the box.
 
 In hidden variables the manifold is the graph w = g(u), perhaps with a circle beside it, and further
-fast variables v are zero on it. The fast Jacobian is triangular there, so its eigenvalues are known.
+fast variables v are zero on it. The fast Jacobian is triangular there, with known eigenvalues.
 """
 
 import dataclasses

@@ -68,7 +68,7 @@ def maximal_canards(
         tol: The bound on each trajectory's `error`.
         order: The even order of the Lobatto IIIA scheme.
         intervals: The number of mesh intervals. By default it grows with the number of canards.
-        throw: If false, a failure returns the canards found so far, perhaps none, and does not raise.
+        throw: If false, a failure returns the canards found so far, if any, instead of raising.
     """
     check_flags(throw=throw)
     model = Model.of(system, params)

@@ -19,7 +19,7 @@ SPACING = 2e-5
 NODES = np.linspace(0, 1, 4)
 #: A rate's defect may be this share of the changes that cancel in it along the step.
 _DEFECT = 1e-2
-#: A defect that amounts to less than this distance is rounding, or the tail of a vanishing variable.
+#: A defect below this distance is rounding, or the tail of a vanishing variable.
 _NEGLIGIBLE = 1e-10
 #: The derivative may depart from a polynomial by this share, as at the knots of a table.
 _ROUGHNESS = 0.1
@@ -79,7 +79,8 @@ def _scan(model: Model, box: Box, inputs: Array, used: Array, direction: Array) 
             rough = jnp.abs(derivatives - jnp.polyval(fit, 2 * t[:, None] - 1))
             # A fit errs most at its ends, wherever the cause lies.
             rough *= 2 * jnp.sqrt(t * (1 - t))[:, None]
-            # The cubic may leave the field's domain where the curve does not. Newton's method tells.
+            # The cubic may leave the field's domain where the curve does not, so NaN only
+            # marks the place at which the walk is to look.
             is_finite = jnp.isfinite(defects + rough).all(axis=1)
             defect = jnp.where(is_finite, defects.max(axis=1), 0.0).max()
             rough = jnp.where(is_finite.all(), rough.max(axis=1), ~is_finite * _ROUGHNESS / 2)

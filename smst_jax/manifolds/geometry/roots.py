@@ -63,13 +63,13 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
 def _error_at_zero(
     function: Callable[[Array], Array], u: Array, solver: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """The error and the scales if unknowns at zero are measured by how far the equations are linear.
+    """The error and the scales, with unknowns at zero measured by their range of linearity.
 
     Constants that cancel, as in exp(u) - 1, leave rounding errors that no Jacobian shows.
     """
 
     def probe(correction: Array, shift: Array) -> tuple[Array, Array]:
-        # The first row of the shifts is zero, and gives the correction that sizes the others.
+        # The first shift is zero, and gives the correction that sizes the others.
         step = solver @ function(u + shift * _LINEAR_RANGE * correction)
         return jnp.where(shift.any(), correction, step), step
 

@@ -12,6 +12,8 @@ from smst_jax.manifolds.geometry.walk import FINEST, walk
 
 MAX_CURVES = 200
 _MAX_EVENTS_IN_A_STEP = 6
+#: In a box far larger in some variables than in others, a first try often leaves it, or runs out.
+_TRIES = 3
 #: Bisection ends at this length, below the rounding of the cube's coordinates.
 _BISECTED = 1e-16
 #: Rows of the Jacobian that are this near to dependent define no tangent.
@@ -76,20 +78,25 @@ class Slices:
 
     def _centres(self, strand: Strand) -> np.ndarray:
         """Points of a curve, half of them special: a small piece is likeliest beside those."""
-        weights = 1 + (strand.marks > 0) * len(strand.u) / max(np.count_nonzero(strand.marks), 1)
+        weights = 1 + (strand.marks > 0) * len(strand.u) / (strand.marks > 0).sum().clip(1)
         return self._random.choice(strand.u, self.neighbours, p=weights / weights.sum())
 
     def _settled(self, seeds: np.ndarray, slices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points inside the box that the seeds settle on and that have a tangent."""
-        u, (found, regular) = np.empty_like(seeds), np.zeros((2, len(seeds)), dtype=bool)
-        for first in range(0, len(seeds), BATCH):
-            at = slice(first, first + BATCH)
-            planes = self.planes[slices[at]]
-            points = self.terrain.settle(seeds[at], *planes.swapaxes(0, 1))
-            rows = np.concatenate([points.normals, planes], axis=1)
-            u[at], found[at] = points.u, points.on_manifold & is_inside(points.u)
-            found[at] &= self._is_smooth(points)
-            regular[at] = found[at] & (np.linalg.svd(rows, compute_uv=False)[:, -1] > _DEPENDENT)
+        u, (found, regular) = seeds.copy(), np.zeros((2, len(seeds)), dtype=bool)
+        left = np.arange(len(seeds))
+        for _ in range(_TRIES):
+            for at in np.array_split(left, 1 + len(left) // BATCH):
+                planes = self.planes[slices[at]]
+                points = self.terrain.settle(u[at], *planes.swapaxes(0, 1))
+                found[at] = points.on_manifold & is_inside(points.u) & self._is_smooth(points)
+                rows = np.concatenate([points.normals, planes], axis=1)
+                least = np.linalg.svd(rows, compute_uv=False)[:, -1]
+                regular[at] = found[at] & (least > _DEPENDENT)
+                # The next try keeps what was gained, but for the coordinates that left the box.
+                u[at] = np.where(is_inside(points.u[..., None]), points.u, seeds[at])
+            if not len(left := np.flatnonzero(~found)):
+                break
         self.degenerate |= bool(found.any() and not regular.any())
         return u[regular], slices[regular]
 

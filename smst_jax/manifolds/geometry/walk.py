@@ -38,7 +38,7 @@ _WALKING, _STRAIGHT_ON, _ROUND_A_CORNER = range(3)
 
 
 class _Nodes(NamedTuple):
-    """What is known of points of a curve. The leading axes are the walker and, in a step, the node."""
+    """Points of curves. The leading axes are the walker and, in a step, the node."""
 
     u: np.ndarray
     heading: np.ndarray
@@ -117,7 +117,7 @@ def walk(
     walker, *columns = (np.concatenate(column) for column in zip(*log, strict=True))
     rows = np.split(np.argsort(walker, kind="stable"), np.cumsum(np.bincount(walker))[:-1])
     return [
-        Path(*(column[own] for column in columns), closed[at], stuck[at], at in going)  # type: ignore[call-arg]
+        Path(*(column[own] for column in columns), closed[at], stuck[at], at in going)  # type: ignore[call-arg, arg-type]
         for at, own in enumerate(rows)
     ]
 
