@@ -197,7 +197,7 @@ def _arcs(strand: Strand) -> list[tuple[np.ndarray, int]]:
     return [
         (u[a : b + 1][:: -1 if u[b, 0] < u[a, 0] else 1], signature[a])
         for a, b in itertools.pairwise(cuts)
-        if np.ptp(u[a : b + 1], axis=0).max() > APART
+        if np.ptp(u[a : b + 1], axis=0).max() > APART or {*marks[[a, b]]} == {Mark.FOLD, Mark.HOPF}
     ]
 
 
