@@ -19,6 +19,7 @@ from smst_jax.collocation.engine import Solution
 from smst_jax.collocation.mesh import better_mesh
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.steering import STIFFNESS, Border, orbit_units
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, static
@@ -167,7 +168,7 @@ def without_parameter(last: Attempt) -> Attempt:
     return dataclasses.replace(last, free=last.free[:-1], scale=last.scale[:-1])
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(tuned_jit, static_argnums=(1, 2))
 def correct(
     subject: Subject, name: str, shape: Shape, mesh: Array, x: Array, row: Array, *limits: Array
 ) -> tuple[Corrected, Any, Array]:
@@ -179,7 +180,7 @@ def correct(
     return found, result, result.success
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(tuned_jit, static_argnums=(0, 1))
 def remeshed(
     old: Shape, new: Shape, last: Attempt, tangent: Array, tol: Array
 ) -> tuple[Array, Array, Array]:

@@ -21,6 +21,7 @@ from smst_jax.collocation import derivative, homotopy
 from smst_jax.collocation.attempt import Guess
 from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.engine import Solution
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason, spoil
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import frozen, pytree, select, zeros_like_result
@@ -54,7 +55,7 @@ class _State(NamedTuple):
     is_done: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(tuned_jit, static_argnums=(0, 1, 2, 3))
 def locate(
     kind: str,
     name: str,

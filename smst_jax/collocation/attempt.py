@@ -17,6 +17,7 @@ from smst_jax.collocation.newton import MAX_STEPS, Linearisation, Root, newton
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.scaling import own_rates, scales
 from smst_jax.collocation.steering import Border
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, select
 
@@ -102,7 +103,7 @@ class Attempt:
     directions: Directions | None
 
 
-@jax.jit
+@tuned_jit
 def attempt(
     problem: Problem,
     origin: Problem,

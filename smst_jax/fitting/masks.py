@@ -4,19 +4,17 @@ JAX refuses one in most operations, but `jnp.array`, `np.concatenate`, `np.where
 its mask silently, and what the mask hid is then fitted as data.
 """
 
-import functools
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from smst_jax.core import reads
 
 REFUSAL = (
     "residuals uses a masked array, whose hidden entries would be read as data. Leave them out "
     "beforehand: keep = ~np.ma.getmaskarray(data), then use t[keep] and data.compressed()."
 )
-#: The search ends after so many objects, which keeps it within milliseconds.
-_MOST_OBJECTS = 5000
 
 
 def is_refusal_by_jax(error: Exception) -> bool:
@@ -29,10 +27,10 @@ def check_hidden_entries(function: Any, call: Callable[[], np.ndarray]) -> None:
 
     The masked entries are changed for a call or two, and then put back.
     """
-    for array in _masked_arrays(function):
+    for array in reads.masked_arrays(function):
         data, mask = np.ma.getdata(array), np.ma.getmaskarray(array)
         is_writable = data.flags.writeable and mask.flags.writeable
-        if is_writable and data.dtype.kind in "fiu" and _is_mask_lost(data, mask, call):
+        if is_writable and _is_mask_lost(data, mask, call):
             raise ValueError(REFUSAL)
 
 
@@ -56,48 +54,3 @@ def _is_mask_lost(data: np.ndarray, mask: np.ndarray, call: Callable[[], np.ndar
     # Under its mask, `model - data` holds the model, as if the data were zero there. A weight that
     # was filled with zero differs, since it would show a tiny number.
     return is_same_with(1e-200, is_masked=False) and not is_same_with(other, is_masked=False)
-
-
-def _masked_arrays(function: Any) -> Iterator[np.ndarray]:
-    """Those with masked entries that a function can reach, nearest first."""
-    queue, seen = [function], {id(function)}
-    for item in queue:
-        if isinstance(item, np.ma.MaskedArray):
-            if item.dtype.names is None and np.ma.is_masked(item):
-                yield item
-            continue
-        for part in _parts(item)[: _MOST_OBJECTS - len(queue)]:
-            if id(part) not in seen:
-                seen.add(id(part))
-                queue.append(part)
-
-
-def _parts(item: Any) -> list[Any]:
-    if isinstance(item, types.FunctionType):
-        if _is_library(item.__globals__.get("__name__")):
-            return [getattr(item, "__wrapped__", None)]
-        named = [item.__globals__.get(name) for name in _names(item.__code__)]
-        return [*(item.__closure__ or ()), *named, item.__defaults__, item.__kwdefaults__]
-    if isinstance(item, types.CellType):
-        try:
-            return [item.cell_contents]
-        except ValueError:
-            return []
-    if isinstance(item, types.MethodType):
-        return [item.__func__, item.__self__]
-    if isinstance(item, functools.partial):
-        return [item.func, item.args, item.keywords]
-    if isinstance(item, dict | list | tuple):
-        return list(item.values() if isinstance(item, dict) else item)
-    if isinstance(item, types.ModuleType | type):
-        return []
-    return list(getattr(item, "__dict__", {}).values())
-
-
-def _is_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in ("jax", "numpy", "scipy", "smst_jax")
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = (part for part in code.co_consts if isinstance(part, types.CodeType))
-    return [*code.co_names, *(name for part in inner for name in _names(part))]

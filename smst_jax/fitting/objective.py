@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import SolveError
 from smst_jax.core.inputs import Array, ArrayLike, refuse_masked
 from smst_jax.core.pytree import has_tracer
@@ -210,7 +211,7 @@ def _derivative(function: Callable[[Array], tuple[Array, Any]], method: str) -> 
     return transform(repeated, has_aux=True)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(tuned_jit, static_argnames="method")
 def _linearised(staged: Staged, x: Array, parameters: Any, arrays: list[Array], method: str) -> Any:
     def one(x: Array, arrays: list[Array]) -> Any:
         def function(x: Array) -> tuple[Array, Any]:

@@ -1,5 +1,6 @@
 """The search for a slow manifold: the slow flow from a start to a goal, with margins."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from smst_jax.collocation.curve import Curve, locate
 from smst_jax.collocation.problem import Layout
 from smst_jax.collocation.queries import hermite
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.mistakes import NO_JACOBIAN, SAFE_FORMS
@@ -122,7 +124,7 @@ def find_route(
     return route
 
 
-@jax.jit(static_argnames="capacity")
+@functools.partial(tuned_jit, static_argnames="capacity")
 def search(
     model: Model, start: Array, goal: Goal, hyperbolic: Array, room: ArrayLike, capacity: int
 ) -> Route:

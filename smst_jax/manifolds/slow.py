@@ -14,6 +14,7 @@ from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.problem import Layout, Probes, Problem
 from smst_jax.collocation.queries import crossings
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array, ArrayLike, check_flags
 from smst_jax.core.pytree import frozen, is_staged, is_traced, pytree, static, zeros_like_result
@@ -206,7 +207,7 @@ def _trials(job: _Job, throw: bool) -> _Trial:
     return last
 
 
-@jax.jit
+@tuned_jit
 def _trials_in_a_loop(job: _Job) -> _Trial:
     """`_trials` for traced values. Jitted, so that a caller who traces again pays nothing here."""
 
@@ -255,13 +256,13 @@ class _OnSheet(Problem):
         )
 
 
-@jax.jit
+@tuned_jit
 def _prepare(route: Route, layout: Layout, singular: Array) -> tuple[Caps, Guess, Array]:
     caps = Caps.of(route, layout.stages, ~singular)
     return caps, Guess(route.guess(layout, caps.lengths), jnp.ones(1)), route.margins
 
 
-@jax.jit
+@tuned_jit
 def _reason(problem: _OnSheet, solution: engine.Solution) -> Reason:
     last, goal = solution.attempt, problem.goal
     offsets = goal.plane.offset(last.curve.values[solution.layout.core, :-1]).ravel()
@@ -275,7 +276,7 @@ def _reason(problem: _OnSheet, solution: engine.Solution) -> Reason:
     return solution.reason((0.0, goal.direction * last.free[0])) + missed
 
 
-@jax.jit
+@tuned_jit
 def _result(
     problem: _OnSheet, solution: engine.Solution, unstable: Array, reason: Reason, throw: Array
 ) -> SlowManifold:

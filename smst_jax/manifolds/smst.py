@@ -63,10 +63,10 @@ def smst_trajectory(
     """
     check_flags(free_time=free_time, adapt=adapt, throw=throw)
     model, options = Model.of(system, params), Options.of(tol, order, intervals, adapt=adapt)
-    is_pair = isinstance(guess, tuple | list) and len(guess) == 2
-    sketch = (
-        Sketch.of_samples(*guess, model.names) if is_pair else Sketch.of_result(guess, model.names)
-    )  # type: ignore[arg-type, misc]
+    if isinstance(guess, tuple | list) and len(guess) == 2:
+        sketch = Sketch.of_samples(guess[0], guess[1], model.names)
+    else:
+        sketch = Sketch.of_result(guess, model.names)  # type: ignore[arg-type]
     size = len(model.names)
     if sketch.dimension != size:
         raise ValueError(

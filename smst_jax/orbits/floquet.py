@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 from smst_jax.collocation import magnus, scheme
 from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.scaling import fill_scales, own_rates
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import SolveError, spoil
 from smst_jax.core.inputs import Array, known
 from smst_jax.core.pytree import frozen, has_tracer, is_staged
@@ -90,7 +91,7 @@ def fixed_chunks(model: Model, curve: Curve, room: float = 1.0) -> int | None:
     return chunks
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(tuned_jit, static_argnums=(3, 4))
 def multipliers(
     model: Model, curve: Curve, fineness: Any, chunks: int | None, implicit: bool = False
 ) -> Array:

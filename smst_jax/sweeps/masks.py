@@ -5,19 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from smst_jax.sweeps import reads
+from smst_jax.core import reads
 
 
 def refuse_if_unmasked(function: Any, outcome: Callable[[], Any]) -> None:
     """`outcome()` must not change with the values that lie under the masks."""
-    arrays = [
-        item
-        for item in reads.reachable(function)
-        if isinstance(item, np.ma.MaskedArray)
-        and item is not np.ma.masked
-        and item.dtype.kind in "iufc"
-        and np.ma.is_masked(item)
-    ]
+    arrays = reads.masked_arrays(function)
     if not arrays:
         return
     # Values that cannot be changed cannot be shown to be unused.

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from smst_jax.sweeps import reads
+from smst_jax.core import reads
 from smst_jax.sweeps.points import Points
 from smst_jax.sweeps.rows import Rows
 from smst_jax.sweeps.workers import Compiled, Eager, is_report

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from smst_jax.core import jaxprs
+from smst_jax.core import jaxprs, reads
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason, Result
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
-from smst_jax.sweeps import lapack, reads
+from smst_jax.sweeps import lapack
 from smst_jax.sweeps.points import Points, scaled
 from smst_jax.sweeps.rows import SAME_FORM, Rows
 
@@ -79,7 +80,7 @@ class Compiled:
         return rows
 
 
-@functools.partial(jax.jit, static_argnames="devices")
+@functools.partial(tuned_jit, static_argnames="devices")
 def _run(
     staged: Staged, swept: dict[str, Any], fixed: Parameters, devices: tuple[Any, ...]
 ) -> tuple[Any, jax.Array, Reason]:

@@ -20,6 +20,7 @@ from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from smst_jax.collocation.curve import locate
 from smst_jax.collocation.newton import Linearisation, newton
 from smst_jax.collocation.scheme import lobatto_nodes
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import frozen, is_staged
 from smst_jax.manifolds.flow.along import Along
@@ -42,13 +43,13 @@ def fast_spectrum(along: Along, z: Array, sign: Array | float) -> Spectrum:
     return spectrum(sign * along.model.field_and_jacobian(z)[1][:count, :count])
 
 
-@jax.jit
+@tuned_jit
 def dimensions(along: Along) -> Array:
     """The number of unstable directions at each node, or -1 where that is not defined."""
     return jax.vmap(lambda z: fast_spectrum(along, z, 1.0).unstable)(along.nodes[1])
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(tuned_jit, static_argnums=2)
 def guides(along: Along, sign: Array, dimension: int) -> Array:
     """Bases of the fast subsystem's eigenspace at the nodes, each turned as little as
     possible from the last. At the start, the first variable that a column moves increases.
@@ -126,7 +127,7 @@ class _Found(NamedTuple):
     doubt: Array
 
 
-@jax.jit
+@tuned_jit
 def _search(along: Along, guide: Array, sign: Array, t: Array) -> _Found:
     size, (count, dimension) = len(along.model.names), guide.shape[1:]
     order = jnp.sign(along.t[-1] - along.t[0])
@@ -171,7 +172,7 @@ def _search(along: Along, guide: Array, sign: Array, t: Array) -> _Found:
     return _Found(window, graph, turn[:dimension], changes.min())
 
 
-@jax.jit
+@tuned_jit
 def _frames(along: Along, found: _Found, t: Array) -> Array:
     def tangent_solve(linear: Callable[[Array], Array], y: Array) -> Array:
         matrix = jax.jacfwd(linear)(y).reshape(y.size, y.size)

@@ -1,5 +1,6 @@
 """Initial value problems, stiff or not."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -92,7 +93,7 @@ def integrate(
 
 def _as_breaks(breaks: ArrayLike, goal: Goal) -> Array:
     """As `Task` wants them."""
-    if hasattr(breaks, "__len__") and getattr(breaks, "ndim", 1) and len(breaks) > STEP_LIMIT:
+    if operator.length_hint(breaks) > STEP_LIMIT:
         raise ValueError(
             f"breaks has {len(breaks)} times, past the limit of {STEP_LIMIT} steps. Run in parts."
         )

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Named, Reason
 from smst_jax.core.inputs import Array, ArrayLike, as_positive, known
 from smst_jax.core.mistakes import NO_JACOBIAN
@@ -89,7 +90,7 @@ def record_all(task: Task, start: Array, max_steps: int) -> tuple[Progress, Step
     return progress, Steps(*rows)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(tuned_jit, static_argnums=2)
 def resume(task: Task, old: Progress, capacity: int) -> tuple[Progress, Steps]:
     new, recorded = drive(task, old, capacity, record=True)
     number, rows = new.steps - old.steps, np.arange(capacity + 1)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.manifolds.flow.initial import BATCH_STEPS, steps_of
 from smst_jax.manifolds.flow.progress import Progress, Status, Task
 from smst_jax.manifolds.flow.run import run
@@ -23,7 +24,7 @@ MAX_JUMPS = 200
 _LASTING = 0.02
 
 
-@jax.jit
+@tuned_jit
 def _explicit(task: Task, starts: Any, wanted: Any) -> Progress:
     def one(start: Any, is_wanted: Any) -> Progress:
         return run(task, start, is_wanted, max_steps=_EXPLICIT_STEPS, explicit=True)

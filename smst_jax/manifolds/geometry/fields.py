@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from smst_jax.core.inputs import Array, ArrayLike, as_floats
+from smst_jax.core.inputs import Array, ArrayLike, in_order
 from smst_jax.core.pytree import frozen
-from smst_jax.system import Model, SlowFast, as_state
+from smst_jax.system import Model, SlowFast
 
 
 def slow_field(system: SlowFast, params: Mapping[str, Any], z: ArrayLike) -> Array:
@@ -31,7 +31,7 @@ def desingularised_field(system: SlowFast, params: Mapping[str, Any], z: ArrayLi
 
 
 def _as_states(z: ArrayLike, model: Model) -> Array:
-    states = as_state(z, model.names, "z") if isinstance(z, Mapping) else as_floats(z, "z")
+    states = in_order(z, model.names, "z")
     if states.shape[-1:] != (len(model.names),):
         raise ValueError(
             f"The last axis of z must have one number for each of {', '.join(model.names)}, but z "

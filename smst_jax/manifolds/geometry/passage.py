@@ -18,6 +18,7 @@ from smst_jax.collocation.attempt import Guess
 from smst_jax.collocation.options import DEFAULT_TOL, Options
 from smst_jax.collocation.problem import Layout, Problem
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.core.compiling import tuned_jit
 from smst_jax.core.failure import Reason
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import is_traced, pytree
@@ -68,7 +69,7 @@ def solve_finely(
     return dataclasses.replace(engine.solve(problem, layout, guess, fine), tol=options.tol)
 
 
-@jax.jit
+@tuned_jit
 def as_trajectory(problem: Passage, solution: engine.Solution, throw: Array) -> Trajectory:
     curve, free = derivative.attach(problem, solution)
     last, model = solution.attempt, problem.model
@@ -80,12 +81,12 @@ def as_trajectory(problem: Passage, solution: engine.Solution, throw: Array) -> 
     )
 
 
-@jax.jit
+@tuned_jit
 def rates_and_jacobians(model: Model, states: Array) -> tuple[Array, Array]:
     return jax.vmap(model.field_and_jacobian)(states)
 
 
-@jax.jit
+@tuned_jit
 def _second_order(model: Model, node: Array) -> tuple[Array, ...]:
     count = model.fast_count
     bends = jax.jacfwd(lambda z: jax.jacfwd(model.field)(z)[:count, :count])(node)

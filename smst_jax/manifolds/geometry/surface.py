@@ -14,9 +14,9 @@ from smst_jax.core.inputs import (
     Array,
     ArrayLike,
     as_count,
-    as_floats,
     as_scalar,
     check_flags,
+    in_order,
     known,
     require_float64,
 )
@@ -130,15 +130,7 @@ def slow_surface(
 
 
 def _as_starts(starts: ArrayLike, names: Sequence[str]) -> Array:
-    if isinstance(starts, Mapping):
-        if set(starts) != set(names):
-            raise ValueError(f"starts must have the keys {list(names)}, but has {list(starts)}.")
-        columns = [as_floats(starts[name], f"starts[{name!r}]") for name in names]
-        if len({column.shape for column in columns} - {()}) > 1:
-            raise ValueError("The arrays in starts must all have the same length.")
-        library = _library(columns)
-        starts = library.stack(library.broadcast_arrays(*columns), axis=-1)
-    states = as_floats(starts, "starts")
+    states = in_order(starts, names, "starts")
     if states.ndim != 2 or states.shape[1] != len(names) or not 1 <= len(states) <= MAX_STARTS:
         raise ValueError(
             f"starts must have shape (n, {len(names)}), a row of {', '.join(names)} for each of at "

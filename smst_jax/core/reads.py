@@ -51,6 +51,18 @@ def digest(root: Any) -> str:
     return total.hexdigest()
 
 
+def masked_arrays(root: Any) -> list[np.ma.MaskedArray]:
+    """The arrays of numbers with masked entries that `root` refers to."""
+    return [
+        item
+        for item in reachable(root)
+        if isinstance(item, np.ma.MaskedArray)
+        and item is not np.ma.masked
+        and item.dtype.kind in "iufc"
+        and np.ma.is_masked(item)
+    ]
+
+
 def reachable(root: Any) -> Iterator[Any]:
     """`root` and all that it refers to, depth first. What was met before is given by its number."""
     met: dict[int, tuple[int, Any]] = {}  # It keeps each item alive, so that no id is reused.
