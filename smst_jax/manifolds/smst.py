@@ -66,7 +66,7 @@ def smst_trajectory(
     if isinstance(guess, tuple | list) and len(guess) == 2:
         sketch = Sketch.of_samples(guess[0], guess[1], model.names)
     else:
-        sketch = Sketch.of_result(guess, model.names)  # type: ignore[arg-type]
+        sketch = Sketch.of_result(guess, model.names)
     size = len(model.names)
     if sketch.dimension != size:
         raise ValueError(

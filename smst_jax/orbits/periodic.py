@@ -90,7 +90,7 @@ def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
     tell, as on a canard, a solve and its multipliers do."""
     trials = 0
     for loop in recurrence.simulate(model, start):
-        sketch = with_zeros(model, loop.path).sketch(options)
+        sketch = with_zeros(model, loop.path, loop.units).sketch(options)
         if loop.is_attractor:
             return sketch
         if (trials := trials + 1) > _MAX_TRIALS:

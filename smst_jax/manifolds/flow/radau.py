@@ -46,6 +46,8 @@ _OWN_DEPTH = 1e-100
 _TAIL = 1e-50
 #: The share of the time so far to which the moment of a jump in the field can be found.
 _TIME_ROUNDING = 3e-15
+#: A step below this share of the time so far is taken to be closing in on a jump.
+_SHORT = 1e-12
 #: The rounding of a rate, relative to its terms.
 _ROUNDING = 3e-15
 #: The samples of a step that are taken side by side.
@@ -112,7 +114,7 @@ def step(
     The defect is checked at `samples` even points too. `age` is the time so far over the step.
     """
     # A step this short may hold a jump in the field, whose moment is known only to rounding.
-    is_last_resort = age * _TIME_ROUNDING > 3e-3
+    is_last_resort = age > 1 / _SHORT
     jump = is_last_resort * _TIME_ROUNDING * age / tol
 
     def residual(flat: Array) -> Array:
@@ -126,14 +128,18 @@ def step(
         scaled = h * jacobians * scale / scale[:, None]
         factors, scales = lu_factor(stage_matrix(scaled)), jnp.tile(scale, STAGES)
         lacks_jacobian = jnp.isfinite(rates).all() & ~jnp.isfinite(jacobians).all()
-        notes = scale, scaled[STAGES // 2], lacks_jacobian
+        is_still = ((stages == 0) & (rates == 0)).all(axis=0)
+        notes = scale, scaled[STAGES // 2], lacks_jacobian, is_still
         return Linearisation(lambda r: scales * lu_solve(factors, r / scales), 1 / scales, notes)
 
     tolerance, identity = jnp.maximum(1e-4 * tol, 1e-15), np.eye(len(z))
-    blank = z, identity, jnp.zeros((), bool)
+    blank = z, identity, jnp.zeros((), bool), z == 0
     root = newton(residual, linearise, guess.ravel(), blank, tolerance=tolerance, max_steps=2)
     changes = jnp.concatenate([jnp.zeros((1, len(z))), root.value.reshape(guess.shape)])
-    worst = _worst_sample(model, z, h, changes, *root.notes[:2], samples * root.converged)
+    stage_scale, jacobian, lacks_jacobian, is_still = root.notes
+    # Pivoting leaks rounding into a variable at zero, which would take it off an invariant plane.
+    changes *= ~(is_still & (jnp.abs(changes).max(axis=0) < _ROUNDING * stage_scale))
+    worst = _worst_sample(model, z, h, changes, stage_scale, jacobian, samples * root.converged)
 
     # The defect drives the error through e' = J e + defect, which damps it where J is stiff.
     checks = jnp.concatenate([weights(_CHECKS), weights(worst[None])])
@@ -141,7 +147,7 @@ def step(
     rates, jacobians = (h * part for part in jax.vmap(model.field_and_jacobian)(points))
     defects = apply(apply(checks, SLOPES), changes) - rates
     scale, lost = scale_of(points, rates, jacobians, peak, tol, jump)
-    scale = jnp.maximum(scale, is_last_resort * root.notes[0])
+    scale = jnp.maximum(scale, is_last_resort * stage_scale)
     scaled = jacobians * scale / scale[:, None]
     # An infinite slope at the start, as of sqrt(x) at 0, is no obstacle.
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
@@ -149,7 +155,7 @@ def step(
     filters = jax.vmap(inverse)(_GAINS[[0, 1, 0], None, None] * identity - scaled)
     errors = jnp.abs((filters * (defects / scale)[:, None]).sum(axis=-1))
     error = jnp.where(root.converged & jnp.isfinite(errors).all(), errors.max(), jnp.inf)
-    return Step(changes, error, scale, lost, scaled[1], root.notes[2])
+    return Step(changes, error, scale, lost, scaled[1], lacks_jacobian)
 
 
 def _worst_sample(

@@ -18,8 +18,8 @@ _ENTRIES = 2**23
 _CANCELLED = 0.25
 #: The error of a multiplier from a simulated round.
 _NEUTRAL = 1e-8
-#: A variable this small has underflowed, and its decay no longer shows.
-_UNDERFLOW = 1e-250
+#: This far below its peak in the run, a variable may be the integrator's noise, and need not decay.
+_NOISE = 1e-50
 
 
 class Round(NamedTuple):
@@ -40,12 +40,8 @@ class Round(NamedTuple):
         """`peak` has the variables' largest magnitudes in the whole run."""
         units = path.units(peak)
         flow = survey(model, path.values[-1, -1:])[0][0] / units
-        # The trajectory stays in an invariant plane that it lies in, stable or not.
-        is_free = path.peak > 0
         with np.errstate(all="ignore"):
-            monodromy, coupling = (
-                part * is_free * is_free[:, None] for part in _linearised(model, path, units)
-            )
+            monodromy, coupling = _linearised(model, path, units)
             damping = 1 + np.sqrt((coupling * coupling.T).sum(axis=1))
             normal = _influence(coupling / damping[:, None]) * flow
             projection = np.eye(len(flow)) - np.outer(flow, normal) / (normal @ flow)
@@ -60,17 +56,19 @@ class Round(NamedTuple):
 def _linearised(model: Model, path: Path, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variational equation over a path, by the Radau method on the path's own steps, and the
     integral of the Jacobian's moduli."""
-    size = len(units)
+    # The trajectory stays in an invariant plane that it lies in, stable or not.
+    size, is_free = len(units), path.peak > 0
+    factors = np.where(is_free & is_free[:, None], units / units[:, None], 0.0)
     product, total = np.eye(size), np.zeros((size, size))
     states, starts = _TO_RADAU @ path.values, np.tile(product, (radau.STAGES, 1))
     for part in np.array_split(np.arange(len(states)), 1 + states.size * size // _ENTRIES):
-        jacobians = survey(model, states[part].reshape(-1, size))[1] * units / units[:, None]
+        jacobians = survey(model, states[part].reshape(-1, size))[1] * factors
         stages = jacobians.reshape(len(part), radau.STAGES, size, size)
         stages = np.diff(path.t)[part, None, None, None] * stages
         total += np.abs(stages).mean(axis=1).sum(axis=0)
         for step in stages:
             product = _solve(radau.stage_matrix(step), starts)[-size:] @ product
-    return product, total
+    return product * is_free, total
 
 
 def _solve(matrix: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -90,8 +88,9 @@ def _influence(coupling: np.ndarray) -> np.ndarray:
     return np.abs(vectors[:, leading]) if values[leading].real > 0 else np.ones(len(values))
 
 
-def with_zeros(model: Model, path: Path) -> Path:
-    """One round, with exact zeros for the variables that tend to an invariant plane.
+def with_zeros(model: Model, path: Path, sizes: np.ndarray) -> Path:
+    """One round of a run whose variables had these sizes, with exact zeros for those that
+    tend to an invariant plane.
 
     What is left of such a variable is wrong by all of itself, however small it is. Newton's method
     would slide the orbit's mesh to explain that.
@@ -100,7 +99,7 @@ def with_zeros(model: Model, path: Path) -> Path:
     with np.errstate(all="ignore"):
         move = _solve(np.eye(len(found.units)) - found.jacobian, found.jacobian @ found.change)
         is_zero = np.abs(ends[1] + move * found.units) <= _CANCELLED * np.abs(ends).max(axis=0)
-    is_zero = invariant_part(model, path, is_zero | (path.peak < _UNDERFLOW))
+    is_zero = invariant_part(model, path, is_zero | (path.peak <= _NOISE * sizes))
     if is_zero.all() or not path.peak[is_zero].any():
         return path
     # A population in its trough is near such a plane too, but the others depend on it.

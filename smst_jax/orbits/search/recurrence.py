@@ -157,20 +157,20 @@ def loops(path: Path, within: float, peak: np.ndarray, *, to_end: bool = False) 
 def one_period(model: Model, path: Path) -> Path | None:
     """The least period in a path that a user gave, if it nearly closes but for variables that are
     on their way to zero."""
-    if (period := _one_period(path, path.peak)) is not None:
-        return with_zeros(model, period)
     is_tried = np.zeros(len(model.names), bool)
     for kept in np.eye(len(is_tried), dtype=bool):
         if (kept & is_tried).any():
             continue
         is_ignored = invariant_part(model, path, ~kept)
         is_tried |= ~is_ignored
-        if not path.extent[~is_ignored].any():
+        if not (path.peak[is_ignored].any() and path.extent[~is_ignored].any()):
             continue
-        period = _one_period(path, np.where(is_ignored, np.inf, path.peak))
-        if period is not None and not (period := with_zeros(model, period)).peak[is_ignored].any():
-            return period
-    return None
+        if (period := _one_period(path, np.where(is_ignored, np.inf, path.peak))) is not None:
+            period = with_zeros(model, period, path.peak)
+            if not period.peak[is_ignored].any():
+                return period
+    period = _one_period(path, path.peak)
+    return None if period is None else with_zeros(model, period, path.peak)
 
 
 def _one_period(path: Path, peak: np.ndarray) -> Path | None:
