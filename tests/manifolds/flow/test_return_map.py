@@ -81,3 +81,15 @@ def test_under_jit():
 def test_bad_segments(segment, message):
     with pytest.raises(ValueError, match=message):
         smst.return_map(SYSTEM, {"eps": 0.5, "a": 0.1}, segment, until=SECTION)
+
+
+def test_a_pulse_that_the_explicit_method_would_step_over():
+    def fast(x, y, p):
+        phase = jnp.arctan2(y[1], y[0])
+        return jnp.exp(-(((phase - 2) / 5e-4) ** 2)) / (5e-4 * np.pi**0.5) - 0.1 * x
+
+    system = smst.SlowFast(fast, SYSTEM.slow, fast_names="x", slow_names=("u", "v"))
+    segment = [1, 1, 0], [2, 1, 0]
+    result = smst.return_map(system, {"eps": 1, "a": 0}, segment, until=SECTION, count=5)
+    exact = (np.linspace(1, 2, 5) + np.exp(0.2 + 5e-5**2 / 4)) * np.exp(-0.2 * np.pi)
+    np.testing.assert_allclose(result.end[:, 0], exact, atol=1e-9, rtol=0)
