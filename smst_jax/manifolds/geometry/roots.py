@@ -12,8 +12,11 @@ from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import select
 
-#: A root at the origin has no size of its own, and is found to this scale times `tol`.
-_LEAST_SCALE = 1e-8
+#: The scale of an unknown that is exactly zero, with nothing to drive it. It is no lower bound on
+#: other scales, which would hide the error of an unknown in small units.
+_SCALE_OF_ZERO = 1e-8
+#: A smaller scale counts as zero, so that its square does not underflow.
+_TINY = 1e-150
 #: An unknown within this many of its last corrections from zero is zero but for rounding.
 _VANISHED = 1e3
 #: Its scale is then this many corrections, if the equations are still nearly linear that far away.
@@ -38,11 +41,12 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
             terms = jnp.abs(solver) @ (jnp.abs(jacobian) @ jnp.abs(u))
             own = jnp.maximum(jnp.abs(u), jnp.abs(solver @ values))
             scale = jnp.maximum(jnp.maximum(own, FLOOR * terms), FLOOR * notes[0] * notes[1])
-            scale = jnp.maximum(scale, _LEAST_SCALE)
-            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, jnp.ones(()), solver))
+            has_size = ~(scale < _TINY)
+            scale = jnp.where(has_size, scale, _SCALE_OF_ZERO)
+            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, has_size, solver))
 
         guessed = jnp.where(start == 0, 1.0, jnp.abs(start))
-        first = guessed, jnp.zeros(()), jnp.zeros((len(start), len(start)))
+        first = guessed, jnp.zeros(len(start), bool), jnp.zeros((len(start), len(start)))
         root = newton(function, linearise, start, first, tolerance=1e-14)
         scale, _, solver = root.notes
         error = jnp.where(root.converged, root.remainder, jnp.inf)
