@@ -32,8 +32,9 @@ _FIT = np.linalg.pinv(np.vander((2 * np.arange(_BLOCK) + 1) / _BLOCK - 1, _DEGRE
 
 
 class Defect(NamedTuple):
-    #: Above 1, the step is too long.
+    #: Above 1, the step is too long: for the rates, and for their derivative.
     excess: np.ndarray
+    roughness: np.ndarray
     #: The fraction of the step at which the field is least like a polynomial; NaN if it is smooth.
     roughest: np.ndarray
 
@@ -54,8 +55,8 @@ def measure_defect(terrain: Terrain, nodes: np.ndarray, slopes: np.ndarray) -> D
     scales[:, 1, :count] = slopes @ direction
     inputs = np.concatenate([_TO_POWERS @ nodes, scales], axis=1)
     defect, roughness, place = in_chunks(_scan, terrain, inputs, direction).T
-    excess = np.maximum(defect / _DEFECT, roughness / _ROUGHNESS)
-    return Defect(excess, np.where(roughness > _SMOOTH, place, np.nan))
+    roughest = np.where(roughness > _SMOOTH, place, np.nan)
+    return Defect(defect / _DEFECT, roughness / _ROUGHNESS, roughest)
 
 
 @jax.jit

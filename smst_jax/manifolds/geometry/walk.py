@@ -28,6 +28,11 @@ _CORNER_STEP = 6e-6
 _BEND, _BEND_AT_ZERO = 0.25, 0.05
 #: Departures up to this many times an eigenvalue's rounding error are noise in the Jacobian.
 _NOISE = 1e3
+#: A Jacobian that is rough on this many of the finest steps in a row shows its rounding, not a
+#: corner. Until it is smooth again, only the rates and the eigenvalues limit the step.
+_NOISY_STEPS = 8
+#: A roughness below this share of what is allowed lets the step grow.
+_SLIGHT = 0.2
 #: A field may be undefined beyond a wall, so a walk that stalls this near one can be complete.
 _NEAR_WALL = 1e-4
 _NEW = len(NODES) - 1
@@ -79,13 +84,19 @@ def walk(
     here, step = first.at(going), np.full(len(starts), longest)
     closed, stuck = np.zeros((2, len(starts)), dtype=bool)
     remedy, shortest = np.full(len(starts), _WALKING), terrain.box.shortest_step
+    rough_steps = np.zeros(len(starts), dtype=int)
     log = [(going, *first[:4])]
 
     for _ in range(MAX_STEPS):
         if not len(going):
             break
         h, is_cornered = step[going], remedy[going] == _ROUND_A_CORNER
-        nodes, excess = _step(terrain, here.at(going), planes[going], h, is_cornered)
+        is_noisy = rough_steps[going] >= _NOISY_STEPS
+        nodes, excess, roughness = _step(
+            terrain, here.at(going), planes[going], h, is_cornered, is_noisy
+        )
+        rough_steps[going[(roughness > _SLIGHT) & (h <= 2 * FINEST)]] += 1
+        rough_steps[going[roughness <= _SLIGHT]] = 0
         flips = (np.diff(nodes.orientation) != 0).any(axis=1) & (h > _CROSSING_STEP)
         good = (excess <= 1) & ~flips
         grown = h * np.clip(0.8 / (excess + 1e-9), 0.7, 2)
@@ -123,9 +134,15 @@ def walk(
 
 
 def _step(
-    terrain: Terrain, old: _Nodes, planes: np.ndarray, h: np.ndarray, is_cornered: np.ndarray
-) -> tuple[_Nodes, np.ndarray]:
-    """The nodes of a step of length h, and roughly the factor by which it is too long."""
+    terrain: Terrain,
+    old: _Nodes,
+    planes: np.ndarray,
+    h: np.ndarray,
+    is_cornered: np.ndarray,
+    is_noisy: np.ndarray,
+) -> tuple[_Nodes, np.ndarray, np.ndarray]:
+    """The nodes of a step of length h, roughly the factor by which it is too long, and the
+    Jacobian's roughness along it, which is NaN if it was not measured."""
     before, across = (np.repeat(array, _NEW, axis=0) for array in (old.heading, planes))
     lengths = np.outer(h, NODES[1:]).ravel()
     aim = np.repeat(old.u, _NEW, axis=0) + lengths[:, None] * before
@@ -142,13 +159,18 @@ def _step(
     drift = np.abs(points.u - aim).clip(max=1)
     turn = np.maximum(np.arccos(np.abs(cosine).clip(max=1)), 2 * _norm(drift) / lengths)
     excess = np.where(points.on_manifold, turn / MAX_TURN, np.inf).reshape(-1, _NEW).max(axis=1)
+    roughness = np.full(len(h), np.nan)
     if len(at := np.flatnonzero((excess <= 1) & (h > FINEST) & ~is_cornered)):
-        excess[at] = np.maximum(excess[at], _unresolved(terrain, nodes.at(at), planes[at]))
-    return nodes, excess
+        unresolved, roughness[at] = _unresolved(terrain, nodes.at(at), planes[at], is_noisy[at])
+        excess[at] = np.maximum(excess[at], unresolved)
+    return nodes, excess, roughness
 
 
-def _unresolved(terrain: Terrain, nodes: _Nodes, planes: np.ndarray) -> np.ndarray:
-    """Above 1 if something may lie between the nodes of a step that they do not show."""
+def _unresolved(
+    terrain: Terrain, nodes: _Nodes, planes: np.ndarray, is_noisy: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Above 1 if something may lie between the nodes of a step that they do not show; and the
+    Jacobian's roughness."""
     real, noise = nodes.real_parts, _NOISE * nodes.rounding.max(axis=1) + 1e-300
     a, b = real[:, 0], real[:, -1]
     bend = np.abs(real - a[:, None] - NODES[:, None] * (b - a)[:, None]).max(axis=1)
@@ -157,7 +179,8 @@ def _unresolved(terrain: Terrain, nodes: _Nodes, planes: np.ndarray) -> np.ndarr
     bent = np.sqrt((bend.clip(max=4 * (allowed + noise)) / (allowed + noise)).max(axis=1))
 
     defect = measure_defect(terrain, nodes.u, nodes.slopes.max(axis=1))
-    excess = np.maximum(bent, defect.excess**0.25)
+    roughness = np.where(is_noisy, 0.0, defect.roughness)
+    excess = np.maximum(bent, np.maximum(defect.excess, roughness) ** 0.25)
     leaves = ~is_inside(_BETWEEN_NODES @ nodes.u).all(axis=1)
     excess[leaves & (nodes.signature != OUTSIDE).all(axis=1)] = np.inf
 
@@ -170,7 +193,7 @@ def _unresolved(terrain: Terrain, nodes: _Nodes, planes: np.ndarray) -> np.ndarr
         allowed = _BEND / 2 * np.abs(expected) + bend[at] + noise[at]
         differs = (np.abs(points.spectrum.values.real - expected) > allowed).any(axis=1)
         excess[at[differs | ~points.on_manifold]] = np.inf
-    return excess
+    return excess, defect.roughness
 
 
 def _returns(terrain: Terrain, nodes: _Nodes, first: _Nodes, planes: np.ndarray) -> np.ndarray:
