@@ -118,6 +118,7 @@ class Points:
     u: np.ndarray
     is_finite: np.ndarray
     on_manifold: np.ndarray
+    rates: np.ndarray
     #: That of the fast rates, in u.
     jacobian: np.ndarray
     #: The box's widths in the fast variables.
@@ -162,7 +163,7 @@ class Terrain(NamedTuple):
         is_root = (np.abs(rates) <= 1e-7 * np.abs(jacobian).max(axis=2)).all(axis=1)
         found = finite & (table[:, 0, size] == 1) & is_root
         # A view of the points would keep all the Jacobians in memory.
-        return Points(table[:, 0, :size].copy(), finite, found, jacobian, widths)
+        return Points(table[:, 0, :size].copy(), finite, found, rates, jacobian, widths)
 
 
 def in_chunks(

@@ -14,7 +14,8 @@ from smst_jax.core.failure import Named, Reason, Result
 from smst_jax.core.inputs import Array, ArrayLike, as_count, as_positive, check_flags, index_of
 from smst_jax.core.pytree import frozen, has_tracer, is_traced, pytree, static
 from smst_jax.core.tables import Columns, by_name, table
-from smst_jax.manifolds.geometry.box import Box, Terrain, scattered
+from smst_jax.manifolds.geometry.box import BATCH, Box, Terrain, scattered
+from smst_jax.manifolds.geometry.deflation import away_from
 from smst_jax.manifolds.geometry.mosaic import Mosaic, survey
 from smst_jax.manifolds.geometry.paths import APART
 from smst_jax.manifolds.geometry.points import (
@@ -32,6 +33,8 @@ _RESOLUTION = {1: (128, 2048), 2: (32, 256)}
 MAX_FAST_VARIABLES = 100
 #: Seeds around a curve: enough for a dozen at each scale and special point of an S shape.
 _NEIGHBOURS = 256
+#: The most rounds of deflation. Each can uncover isolas that those of the round before hid.
+_ROUNDS = 16
 
 
 @pytree
@@ -165,6 +168,7 @@ def _curves(model: Model, terrain: Terrain, resolution: int, tol: Array) -> tupl
     near_zero = slices.around(origins, np.zeros(_NEIGHBOURS, dtype=int))
     seeds = np.vstack([scattered(4 * max(resolution, 128), size), near_zero])
     slices.explore(seeds, np.zeros(len(seeds), dtype=int))
+    _add_isolas(slices, max(resolution, 128))
     sheets = [
         _sheet(terrain, u, None, signature)
         for strand in slices.strands
@@ -184,6 +188,18 @@ def _curves(model: Model, terrain: Terrain, resolution: int, tol: Array) -> tupl
 
     folds, hopf_points = marked(Mark.FOLD, locate_fold), marked(Mark.HOPF, locate_hopf)
     return slices, _in_order(sheets), folds, hopf_points, ()
+
+
+def _add_isolas(slices: Slices, count: int) -> None:
+    """Search with the known curves deflated, until a round finds no new one."""
+    terrain, known = slices.terrain, -1
+    for seeds in np.split(scattered(_ROUNDS * count, len(terrain.box.edges)), _ROUNDS):
+        if len(slices.strands) == known or slices.overflowed or slices.endless:
+            break
+        known, curves = len(slices.strands), [strand.u for strand in slices.strands]
+        parts = np.array_split(seeds, 1 + count // BATCH)
+        ends = np.vstack([away_from(terrain, curves, part) for part in parts])
+        slices.explore(ends, np.zeros(count, dtype=int))
 
 
 def _arcs(strand: Strand) -> list[tuple[np.ndarray, int]]:
