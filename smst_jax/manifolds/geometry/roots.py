@@ -12,8 +12,8 @@ from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import select
 
-#: The scale of an unknown that is exactly zero, with nothing to drive it. It is no lower bound on
-#: other scales, which would hide the error of an unknown in small units.
+#: The scale of an unknown that is exactly zero, with nothing to drive it. Other unknowns may be
+#: measured by less, or the error of one in small units would be hidden.
 _SCALE_OF_ZERO = 1e-8
 #: A smaller scale counts as zero, so that its square does not underflow.
 _TINY = 1e-150
@@ -27,6 +27,8 @@ class Root(NamedTuple):
     value: Array
     #: The scaled distance to the root; infinite if Newton's method failed.
     error: Array
+    #: At least that of zero, so that it does not follow an unknown's rounding noise from one root
+    #: to the next. `error * scale` bounds the absolute error.
     scale: Array
 
 
@@ -53,7 +55,7 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
         at_zero, wider = _error_at_zero(function, root.value, solver, scale)
         is_better = (error > 1 / _LINEAR_RANGE) & (at_zero < jnp.minimum(error, 10 / _LINEAR_RANGE))
         error, scale = select(is_better, (at_zero, wider), (error, scale))
-        return root.value, (error + 2 * ULP / FLOOR, scale)
+        return root.value, (error + 2 * ULP / FLOOR, jnp.maximum(scale, _SCALE_OF_ZERO))
 
     def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
