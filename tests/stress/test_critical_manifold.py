@@ -36,7 +36,9 @@ def test_the_known_points_have_an_eigenvalue_on_the_axis(number):
         assert (abs(critical.imag) > 1e-3) == any(z is point for point in hopf_points)
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, 3, 4, 6, 15, 28, 29, 89, 115, 119, 181, 186, 188])
+@pytest.mark.parametrize(
+    "number", [0, 1, 2, 3, 4, 6, 15, 28, 29, 89, 115, 119, 181, 186, 188, 2032]
+)
 def test_a_sample(number):
     outcome = case_of(number).run()
     assert outcome.is_solved, outcome.failure

@@ -1,5 +1,6 @@
 """All curves of the critical manifold in a box, or in slices of it, with their special points."""
 
+import dataclasses
 import enum
 import itertools
 from typing import NamedTuple
@@ -16,6 +17,8 @@ _MAX_EVENTS_IN_A_STEP = 6
 _TRIES = 3
 #: Bisection ends at this length, below the rounding of the cube's coordinates.
 _BISECTED = 1e-16
+#: The places at which a bracket is cut, in the order in which they are tried.
+_FRACTIONS = (0.5, 0.3, 0.7, 0.1, 0.9)
 #: Rows of the Jacobian that are this near to dependent define no tangent.
 _DEPENDENT = 1e-10
 #: A sheet shorter than this may be made by rounding, where an eigenvalue only touches the axis.
@@ -211,8 +214,7 @@ def _events(
         held = (*planes[steps].swapaxes(0, 1), chords[steps])
         low, high = start.copy(), end.copy()
         for _ in range(int(np.log2(np.abs(end - start).max() / _BISECTED + 1))):
-            middle = (low + high) / 2
-            points = terrain.settle(middle, *held)
+            middle, points = _between(terrain, low, high, held)
             # Along the chord the midpoint is kept exactly, so that the bracket always shrinks.
             shift = np.where(points.on_manifold[:, None], points.u - middle, 0.0)
             shift -= (shift * chords[steps]).sum(axis=1, keepdims=True) * chords[steps]
@@ -243,6 +245,29 @@ def _events(
         steps, start, end = steps[more], nudged.u[more], end[more]
         before, last = after[more], last[more]
     return events
+
+
+def _between(
+    terrain: Terrain, low: np.ndarray, high: np.ndarray, held: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, Points]:
+    """A point of each chord, and the point of the curve beside it.
+
+    If Newton's method strays, its end says nothing of the curve. Nearer to an end of the chord it
+    has a better start. As a last resort the chord stands for the curve.
+    """
+    length = np.abs(high - low).max(axis=1)
+    middle, strayed = low.copy(), np.ones(len(low), dtype=bool)
+    for fraction in _FRACTIONS:
+        middle[strayed] = (low + fraction * (high - low))[strayed]
+        points = terrain.settle(middle, *held)
+        strayed = ~points.on_manifold & (np.abs(points.u - middle).max(axis=1) > length)
+        if not (strayed & (length > APART)).any():
+            break
+    if strayed.any():
+        middle[strayed] = (low + high)[strayed] / 2
+        ends = terrain.settle(np.where(strayed[:, None], middle, points.u), steps=0)
+        points = dataclasses.replace(ends, on_manifold=points.on_manifold)
+    return middle, points
 
 
 def _on_wall(terrain: Terrain, u: np.ndarray, planes: np.ndarray) -> np.ndarray:
