@@ -12,8 +12,11 @@ from smst_jax.collocation.scaling import FLOOR
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import select
 
-#: A root at the origin has no size of its own, and is found to this scale times `tol`.
-_LEAST_SCALE = 1e-8
+#: The scale of an unknown that is exactly zero, with nothing to drive it. Other unknowns may be
+#: measured by less, or the error of one in small units would be hidden.
+_SCALE_OF_ZERO = 1e-8
+#: A smaller scale counts as zero, so that its square does not underflow.
+_TINY = 1e-150
 #: An unknown within this many of its last corrections from zero is zero but for rounding.
 _VANISHED = 1e3
 #: Its scale is then this many corrections, if the equations are still nearly linear that far away.
@@ -24,6 +27,8 @@ class Root(NamedTuple):
     value: Array
     #: The scaled distance to the root; infinite if Newton's method failed.
     error: Array
+    #: At least that of zero, so that it does not follow an unknown's rounding noise from one root
+    #: to the next. `error * scale` bounds the absolute error.
     scale: Array
 
 
@@ -38,18 +43,19 @@ def find_root(equations: Callable[[Array], Array], guess: Array) -> Root:
             terms = jnp.abs(solver) @ (jnp.abs(jacobian) @ jnp.abs(u))
             own = jnp.maximum(jnp.abs(u), jnp.abs(solver @ values))
             scale = jnp.maximum(jnp.maximum(own, FLOOR * terms), FLOOR * notes[0] * notes[1])
-            scale = jnp.maximum(scale, _LEAST_SCALE)
-            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, jnp.ones(()), solver))
+            has_size = ~(scale < _TINY)
+            scale = jnp.where(has_size, scale, _SCALE_OF_ZERO)
+            return Linearisation(lambda r: solver @ r, 1 / scale, (scale, has_size, solver))
 
         guessed = jnp.where(start == 0, 1.0, jnp.abs(start))
-        first = guessed, jnp.zeros(()), jnp.zeros((len(start), len(start)))
+        first = guessed, jnp.zeros(len(start), bool), jnp.zeros((len(start), len(start)))
         root = newton(function, linearise, start, first, tolerance=1e-14)
         scale, _, solver = root.notes
         error = jnp.where(root.converged, root.remainder, jnp.inf)
         at_zero, wider = _error_at_zero(function, root.value, solver, scale)
         is_better = (error > 1 / _LINEAR_RANGE) & (at_zero < jnp.minimum(error, 10 / _LINEAR_RANGE))
         error, scale = select(is_better, (at_zero, wider), (error, scale))
-        return root.value, (error + 2 * ULP / FLOOR, scale)
+        return root.value, (error + 2 * ULP / FLOOR, jnp.maximum(scale, _SCALE_OF_ZERO))
 
     def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
