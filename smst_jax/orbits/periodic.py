@@ -99,7 +99,7 @@ def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
         if not orbit.success and loop.has_closed:
             if is_neutral(model, loop.path):
                 raise NotFound(
-                    "The trajectory is periodic, but its cycle is not isolated: it has a second "
+                    "The problem is singular: the cycle is not isolated, since it has a second "
                     "multiplier 1. If the model conserves a quantity, eliminate a variable by it.",
                     loop.path,
                 )

@@ -69,6 +69,10 @@ class _Forecast(NamedTuple):
         return self.round.units
 
     @property
+    def gap(self) -> float:
+        return float(np.abs(self.round.change).max())
+
+    @property
     def distance(self) -> float:
         """How far its limit is. Infinite unless it attracts."""
         attracts = np.abs(self.powers[-1]).max() < _SETTLED
@@ -90,6 +94,11 @@ class _Forecast(NamedTuple):
             return bool((np.abs(new.moves[doublings] - expected) <= _ERROR * allowed).all())
 
 
+def _thinned(path: Path) -> Path:
+    """The steps size the solver's mesh, and at `_TOL` they are twice as many as it needs."""
+    return Path.sample(path, np.append(path.t[:-1:2], path.t[-1]))
+
+
 class Reached(NamedTuple):
     path: Path
     #: Whether `path` is the stable cycle that the trajectory tends to.
@@ -106,7 +115,11 @@ class Envelope:
         """From one round of a run whose variables have had these largest magnitudes, as far as
         steps of many rounds get."""
         last, radius, patience = _Forecast.of(self._model, path, peak), _LONGEST / 8, 0
-        if last.distance > _SETTLED > np.abs(last.round.change).max() and not self._is_spent:
+        near = _SETTLED
+        if last.distance <= _SETTLED < last.gap:
+            # It began off the cycle, or is no whole round of it. A later one will close.
+            return Reached(path, False)
+        if last.distance > _SETTLED > last.gap and not self._is_spent:
             # So small a change may be the simulation's error, even in its sign.
             last = self._after(last, 0 * last.units, peak) or last
         while last.distance > _SETTLED and not last.path.is_at_rest(peak) and not self._is_spent:
@@ -121,18 +134,23 @@ class Envelope:
                 last, radius, patience = new, min(2 * radius, _LONGEST), _PATIENCE
                 peak = np.maximum(peak, new.path.peak)
             elif new is not None and max(last.distance, new.distance) < _NOISE:
-                return Reached(new.path, not new.path.is_at_rest(peak))
+                last, near = new, _NOISE
+                break
             else:
                 radius = last.lengths[doublings] / 3
-        is_cycle = last.distance <= _SETTLED and not last.path.is_at_rest(peak)
-        return Reached((self._polished(last, peak) if is_cycle else last).path, is_cycle)
+        is_cycle = last.distance <= near and not last.path.is_at_rest(peak)
+        if is_cycle:
+            last = self._polished(last, peak)
+        end = path if last.path is path else _thinned(last.path)
+        return Reached(end, is_cycle and last.gap <= _SETTLED)
 
     def _polished(self, last: _Forecast, peak: np.ndarray) -> _Forecast:
-        """Further Newton steps for variables that settle far below their first values, but not at
-        zero. The solver measures each by its own size."""
+        """Further Newton steps, until the round closes. A variable that settles far below its first
+        value, but not at zero, must close to its own size, by which the solver measures it."""
         for _ in range(_POLISHES):
             is_off = np.abs(last.moves[-1] * last.units) > _LONGEST * last.path.peak
-            if (is_off == invariant_part(self._model, last.path, is_off)).all():
+            is_driven = is_off & ~invariant_part(self._model, last.path, is_off)
+            if last.gap <= _SETTLED and not is_driven.any():
                 break
             last = self._after(last, last.moves[-1], peak) or last
         return last
