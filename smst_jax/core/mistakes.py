@@ -12,9 +12,9 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "smst_jax", "contextlib")
 _TO_NUMPY = errors.TracerArrayConversionError, errors.ConcretizationTypeError
 
 SAFE_FORMS = (
-    "An overflow inside a formula does that: write 1/(1 + exp(x)) as jax.nn.sigmoid(-x), and "
-    "1/cosh(x)**2 as 4*jax.nn.sigmoid(2*x)*jax.nn.sigmoid(-2*x). So do sqrt at zero, and a "
-    "jnp.where whose other branch is not finite."
+    "The usual cause is an overflow inside a formula: write 1/(1 + exp(x)) as jax.nn.sigmoid(-x), "
+    "and 1/cosh(x)**2 as 4*jax.nn.sigmoid(2*x)*jax.nn.sigmoid(-2*x). Others are sqrt at zero, and "
+    "a jnp.where whose other branch is not finite."
 )
 NO_JACOBIAN = f"The field is finite {{place}}, but its Jacobian is NaN or infinite. {SAFE_FORMS}"
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smst_jax.core.failure import SolveError
-from smst_jax.core.inputs import as_count, as_positive, check_flags
+from smst_jax.core.inputs import as_count, as_floats, as_positive, check_flags
 from smst_jax.core.progress import progress_bar
 from smst_jax.core.staging import check_loop
 from smst_jax.fitting.descent import Descent, judge
@@ -61,7 +61,7 @@ def fit(
         log: Names of positive parameters to vary on a log scale.
         starts: Several first guesses, as `{name: values}` or as a list of mappings. The result is
             the best fit, and holds them all.
-        noise: The standard deviation of each residual. By default it is estimated from them. If it
+        noise: The standard deviation of all residuals. By default it is estimated from them. If it
             is given, the result has a reduced chi-square, and one far above 1 gives a warning.
         stderr: False saves an optax fit of many parameters the Jacobian that their errors need.
         tol: The fit ends when a Gauss-Newton step would change no parameter by this share.
@@ -73,6 +73,11 @@ def fit(
     check_loop("fit", residuals, params)
     space = Space(params, free, bounds, log, log_eps=optimizer is not None)
     firsts, tol = space.starts(starts), float(as_positive(tol, "tol"))
+    if noise is not None and as_floats(noise, "noise").ndim:
+        raise ValueError(
+            "noise must be one number. If it differs between residuals, divide each by its own, "
+            "and give noise=1."
+        )
     noise = None if noise is None else float(as_positive(noise, "noise"))
     default_steps = 200 if optimizer is None else 1000
     limit = default_steps if max_steps is None else as_count(max_steps, "max_steps", 0, 10**8)

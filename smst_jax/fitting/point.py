@@ -5,14 +5,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from smst_jax.core.mistakes import SAFE_FORMS
+
 #: The relative rounding in a Jacobian that comes from differentiation.
 EXACT = 1e-13
 _NOT_FINITE = (
     "The residuals are NaN or infinite. Check the data for NaN, and call residuals(params) there."
 )
 _NO_DERIVATIVE = (
-    "The residuals' derivatives are NaN or infinite. That is so after a failed solve with "
-    "throw=False, and for sqrt or a norm at zero."
+    "The residuals' derivatives are NaN or infinite, as after a failed solve with throw=False or "
+    f"for a norm at zero. {SAFE_FORMS}"
 )
 
 

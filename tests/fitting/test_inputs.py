@@ -134,3 +134,8 @@ def test_a_derivative_rule_that_reads_a_changed_value(rule):
     for slope in (2.0, 2.5):
         found = smst.fit(lambda p: same(p["k"]) * design - 6, {"k": 1.0}, free="k", noise=1)
         assert_allclose(found.stderr["k"], 1 / (slope * np.sqrt(5)), rtol=1e-12, atol=0)
+
+
+def test_noise_for_each_residual_is_refused_with_its_remedy():
+    with pytest.raises(ValueError, match="divide each by its own"):
+        smst.fit(lambda p: p["a"] - np.ones(3), {"a": 0.0}, free="a", noise=np.ones(3))
