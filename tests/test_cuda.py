@@ -46,7 +46,8 @@ def test_a_solver_and_its_gradient_lower(function):
 
 
 def test_eigenvalues_on_the_host_are_noticed():
-    with pytest.raises(AssertionError, match="hybrid"):
+    # JAX's export may refuse them before our own check does.
+    with pytest.raises((AssertionError, ValueError), match="cuhybrid"):
         assert_lowers_for_cuda(lambda a: jnp.linalg.eigvals(a).real.sum(), np.eye(3))
 
 
