@@ -95,6 +95,8 @@ def with_zeros(model: Model, path: Path, sizes: np.ndarray) -> Path:
     What is left of such a variable is wrong by all of itself, however small it is. Newton's method
     would slide the orbit's mesh to explain that.
     """
+    is_noise = invariant_part(model, path, path.peak <= _NOISE * sizes)
+    path = Path(path.t, path.values * ~is_noise)
     found, ends = Round.of(model, path, path.peak), path.values[[0, -1], [0, -1]]
     with np.errstate(all="ignore"):
         move = _solve(np.eye(len(found.units)) - found.jacobian, found.jacobian @ found.change)

@@ -18,6 +18,8 @@ _TOL = 1e-8
 CHUNK = 48
 #: Only a run that has come to rest gets this far.
 FOREVER = 1e50
+#: A decaying variable sticks below this size, where its changes underflow. It is recorded as zero.
+_UNDERFLOW = 1e-290
 _TO_LOBATTO = radau.weights(NODES)
 _begin = jax.jit(begin)
 
@@ -64,5 +66,6 @@ class Shot:
         self._progress, steps = resume(self._task, self._progress, CHUNK)
         number = int(steps.number)
         self._times.append(np.asarray(steps.t)[1 : number + 1])
-        self._values.append(_TO_LOBATTO @ np.asarray(steps.values)[:number])
+        values = _TO_LOBATTO @ np.asarray(steps.values)[:number]
+        self._values.append(values * (np.abs(values) > _UNDERFLOW))
         self.status, self.tried = Status(int(self._progress.status)), self.tried + CHUNK
