@@ -10,7 +10,6 @@ direction that spoils a step becomes longer: space dilation, after Shor.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from smst_jax.manifolds.geometry.box import Terrain
 
@@ -36,6 +35,9 @@ class _Deflated:
         if curves:
             self.starts = np.vstack([u[:-1] for u in curves])
             self.chords = np.vstack([np.diff(u, axis=0) for u in curves])
+        # Importing it is slow, and adds a filter to the process's warnings.
+        from scipy.spatial import KDTree
+
         self.tree = KDTree(self.starts + self.chords / 2) if curves else None
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
