@@ -6,9 +6,10 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
 # The tests and the notebooks solve the same models, so they share compiled programs.
-CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
+CACHE := SMST_JAX_CACHE="$(CURDIR)/.programs_cache" \
+	JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.xla_cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
-.PHONY: demo paper test test-all lint manual notebooks install-check bench stress
+.PHONY: demo paper test test-all lint manual notebooks install-check bench stress gpu
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -52,3 +53,10 @@ bench: $(INSTALLED)
 
 stress: $(INSTALLED)
 	$(CACHE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m stress $(ONLY)
+
+# For a machine with an NVIDIA GPU. The tests' workers must share its memory.
+gpu:
+	$(MAKE) VENV=.venv-gpu EXTRAS=dev,cuda .venv-gpu/.installed
+	JAX_PLATFORMS=cuda,cpu .venv-gpu/bin/python -c "import jax; print(jax.devices('gpu'))"
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(MAKE) VENV=.venv-gpu EXTRAS=dev,cuda test
+	.venv-gpu/bin/python -m benchmarks.gpu

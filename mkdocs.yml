@@ -38,10 +38,13 @@ nav:
   - getting-started.md
   - How to:
       - basics.md
+      - model-files.md
       - slow-manifolds.md
       - geometry.md
       - flow.md
       - orbits.md
+      - diagrams.md
+      - bursting.md
       - continuation.md
       - fitting.md
       - sweeps.md
@@ -60,6 +63,9 @@ nav:
       - notebooks/6-gradients-and-fitting.md
       - notebooks/7-continuation-and-sweeps.md
       - notebooks/8-sliders.md
+      - notebooks/9-a-model-file.md
+      - notebooks/10-bifurcation-diagrams.md
+      - notebooks/11-dissecting-a-burster.md
   - Background:
       - method.md
       - paper.md

@@ -6,7 +6,8 @@ import sys
 import jax
 import scipy
 
-NAMES = ("manifold", "return_map", "surface", "orbits", "continuation", "fit", "sweep", "size")
+NAMES = ("sitting", "manifold", "return_map", "surface", "orbits", "continuation", "fit")
+NAMES += ("diagram", "sweep", "size")
 
 chosen = sys.argv[1:] or NAMES
 if unknown := set(chosen) - set(NAMES):
@@ -17,5 +18,5 @@ print(
 )
 for name in chosen:
     module = importlib.import_module(f"benchmarks.{name}")
-    print(f"\n{module.__doc__}\n\n| measure | ratio | target | detail |\n| --- | --- | --- | --- |")
+    print(f"\n{module.__doc__}\n\n| measure | ratio | detail |\n| --- | --- | --- |")
     module.run()

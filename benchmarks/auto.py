@@ -28,7 +28,9 @@ END
 """ + "".join(f"SUBROUTINE {name}\nEND\n" for name in ("BCND", "ICND", "FOPT", "PVLS"))
 
 _USUAL = {"IRS": 0, "ILP": 1, "ISP": 2, "ISW": 1, "IAD": 3, "IADS": 1, "IPLT": 0, "JAC": 1}
-_USUAL |= {"NMX": 5000, "NPR": 5000, "MXBF": 0, "IID": 0, "ITMX": 8, "EPSS": 1e-4, "DSMIN": 1e-12}
+_USUAL |= {"NMX": 1500, "NPR": 1500, "MXBF": 0, "IID": 0, "ITMX": 8, "EPSS": 1e-4, "DSMIN": 1e-12}
+#: An expert turns off the search for branch points of cycles, which can double the time.
+_USUAL |= {"SP": ["BP0"]}
 
 
 def is_installed():

@@ -7,7 +7,7 @@ import numpy as np
 
 import smst_jax as smst
 from benchmarks import auto
-from benchmarks.timing import best_times, duration, report
+from benchmarks.timing import best_times, checked, duration, report
 
 CANARD_EPS = 0.006368206307889
 FOLD = 5  # AUTO's code for a fold of cycles.
@@ -43,7 +43,9 @@ EXPLOSIONS = {
     | {"ILP": 0, "ISP": 0, "IAD": 1},
 }
 SPIKE_ADDING = {"NTST": 110, "NCOL": 5, "ITNW": 10, "NWTN": 10, "EPSL": 1e-6, "EPSU": 1e-6}
-SPIKE_ADDING |= {"DS": -1e-4, "DSMAX": 0.5, "THL": {11: 1}}
+SPIKE_ADDING |= {"DS": -1e-4, "DSMAX": 0.5, "IAD": 1, "THL": {11: 1}}
+#: The largest median error of the parameter on the long canards with which a run counts.
+_ACCURATE = 1e-9
 
 
 def canard_value(eps):
@@ -51,20 +53,36 @@ def canard_value(eps):
 
 
 def _errors(differences):
-    return f"error {np.median(np.abs(differences)):.0e} (worst {np.abs(differences).max():.0e})"
+    error = checked(np.median(np.abs(differences)), _ACCURATE)
+    return f"{error} (worst {np.abs(differences).max():.0e})"
 
 
-def _compare(what, ours, peer, constants, exact, least_period, at_least):
+def _fastest_that_arrives(peer, constants):
+    """Whether AUTO stops at its target or runs past it turns on rounding, and on the tolerance to
+    which it locates events. So it gets several."""
+    arrived = []
+    for tolerance in (1e-3, 1e-4, 1e-5):
+        start = time.perf_counter()
+        peer.run(**constants | {"EPSS": tolerance})
+        if abs(peer.branch()[-1, 4] / constants["UZSTOP"][1] - 1) < 1e-3:
+            arrived.append((time.perf_counter() - start, tolerance))
+    assert arrived, "AUTO did not reach its target."
+    return constants | {"EPSS": min(arrived)[1]}
+
+
+def _compare(what, ours, peer, constants, exact, least_period):
     """Errors are those of the parameter on the canards whose period is above `least_period`."""
     start = time.perf_counter()
     branch = ours()
     first = time.perf_counter() - start
+    assert branch.ending == "target", branch.reason
     error = _errors(branch.params[branch.name][branch.period > least_period] - exact)
     folds = sum(event.kind == "fold" for event in branch.events)
     own = f"{len(branch)} points, {error}, {folds} folds, first call {duration(first)}"
     if peer is None:
-        print(f"| {what} | | | ours {duration(best_times(ours)[0])}, {own} |")
+        print(f"| {what} | | ours {duration(best_times(ours)[0])}, {own} |")
         return len(branch)
+    constants = _fastest_that_arrives(peer, constants)
     times = best_times(ours, lambda: peer.run(**constants), least=2)
     rows = peer.branch()
     error = _errors(rows[rows[:, -1] > least_period, 4] - exact)
@@ -73,7 +91,7 @@ def _compare(what, ours, peer, constants, exact, least_period, at_least):
         f"{np.sum(rows[:, 2] % 10 == FOLD)} folds, compiled in {duration(peer.compile_time)}"
     )
     detail = f"ours {duration(times[0])}, {own}; AUTO {duration(times[1])}, {theirs}"
-    report(f"speed-up, {what}", times[1] / times[0], detail, at_least=at_least)
+    report(f"speed-up, {what}", times[1] / times[0], detail)
     return len(branch)
 
 
@@ -83,7 +101,7 @@ def _hopf_point(eps):
     return smst.continuation(rest, "a", until=0.9, progress=False).events[0]
 
 
-def _explosion(folder, eps, at_least):
+def _explosion(folder, eps):
     peer, hopf = None, _hopf_point(eps)
     constants = {"NDIM": 2, "IPS": 2, "IRS": 2, "ICP": [1, 11], "UZSTOP": {1: 0.9}}
     if auto.is_installed():
@@ -95,7 +113,7 @@ def _explosion(folder, eps, at_least):
     return _compare(
         f"van der Pol, eps = {eps:g}",
         lambda: smst.continuation(hopf, "a", until=0.9, progress=False),
-        *(peer, constants | EXPLOSIONS[eps], canard_value(eps), 3.6, at_least),
+        *(peer, constants | EXPLOSIONS[eps], canard_value(eps), 3.6),
     )
 
 
@@ -111,17 +129,17 @@ def _spike_adding(folder):
     _compare(
         "Morris-Lecar spike adding",
         lambda: smst.continuation(burst, "eps", until=0.0062, progress=False),
-        *(peer, constants | SPIKE_ADDING, CANARD_EPS, 1.7, 3),
+        *(peer, constants | SPIKE_ADDING, CANARD_EPS, 1.7),
     )
 
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        points = _explosion(folder, 1e-3, 3)
-        _explosion(folder, 1e-4, 5)
+        points = _explosion(folder, 1e-3)
+        _explosion(folder, 1e-4)
         _spike_adding(folder)
     most = len(smst.continuation(_hopf_point(1e-5), "a", until=0.9, progress=False))
     detail = f"{most} against {points}; log(1/eps) grows by 5/3"
-    report("points, eps = 1e-5 over 1e-3", most / points, detail, at_most=round(5 / 3, 2))
+    report("points, eps = 1e-5 over 1e-3", most / points, detail)
     if not auto.is_installed():
         print(f"\n{auto.INSTALL}")

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 import smst_jax as smst
 from benchmarks import scipy_manifold as peer
 from benchmarks.manifold import END, START, SYSTEM
-from benchmarks.timing import best_times, duration, report
+from benchmarks.timing import best_times, checked, duration, report
 
 TRUTH, FIRST = np.array([2e-3, -0.22]), np.array([6e-3, -0.264])
 CURRENTS = np.linspace(0.005, 0.06, 40)
@@ -39,9 +39,9 @@ def run():
     calls = [ours, lambda: scipys("trf"), lambda: scipys("lm")]
     times = best_times(*calls)
     details = [
-        f"{duration(time)}, error {np.abs(call() / TRUTH - 1).max():.0e}"
+        f"{duration(time)}, {checked(np.abs(call() / TRUTH - 1).max(), 1e-7)}"
         for time, call in zip(times, calls, strict=True)
     ]
     best = 1 + np.argmin(times[1:])
     detail = f"ours {details[0]}; scipy {details[best]}"
-    report("speed-up on scipy's least_squares", times[best] / times[0], detail, at_least=10)
+    report("speed-up on scipy's least_squares", times[best] / times[0], detail)

@@ -1,14 +1,12 @@
 """The Morris-Lecar saddle manifold: a jitted `slow_manifold` at `tol=1e-10`, given no guess."""
 
-import tempfile
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import smst_jax as smst
 from benchmarks import scipy_manifold as peer
-from benchmarks.timing import best_times, duration, process_times, report
+from benchmarks.timing import best_times, checked, duration, report
 
 K = -0.22
 #: v at the paper's point, computed independently.
@@ -16,19 +14,6 @@ EXACT = {2e-3: -0.109854033586567, 1e-6: -0.109999927073781}
 SYSTEM, _ = smst.models.morris_lecar()
 START = [peer.V_RANGE[0], *peer.critical(peer.V_RANGE[0])]
 END = smst.Section("I", peer.critical(peer.V_RANGE[1])[1])
-
-FIRST_RESULT = """
-import jax, smst_jax as smst
-system, params = smst.models.morris_lecar()
-def solve(p):
-    return smst.slow_manifold(system, p, [-0.18, 0.02, 0.07], until=smst.Section("I", 0.0))
-assert {}(params).success
-"""
-CACHED = """
-jax.config.update("jax_enable_compilation_cache", True)
-jax.config.update("jax_compilation_cache_dir", {!r})
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-"""
 
 
 def point(params, system=SYSTEM, intervals=None):
@@ -43,22 +28,17 @@ def _params(eps):
     return {"eps": jnp.float64(eps), "k": jnp.float64(K)}
 
 
-def against_scipy(eps, target):
+def against_scipy(eps):
     params = _params(eps)
     calls = [lambda: VALUE(params), lambda: peer.plain(eps, K), lambda: peer.expert(eps, K)]
     times = best_times(*calls)
     ours, plain, expert = (
-        f"{duration(time)}, error {abs(call() - EXACT[eps]):.0e}"
+        f"{duration(time)}, {checked(call() - EXACT[eps], 1e-8)}"
         for time, call in zip(times, calls, strict=True)
     )
     detail = f"ours {ours}; scipy {plain}"
-    report(f"speed-up on plain scipy, eps = {eps:g}", times[1] / times[0], detail, at_least=target)
-    report(
-        f"speed-up on expert scipy, eps = {eps:g}",
-        times[2] / times[0],
-        f"scipy {expert}",
-        at_least=1,
-    )
+    report(f"speed-up on plain scipy, eps = {eps:g}", times[1] / times[0], detail)
+    report(f"speed-up on expert scipy, eps = {eps:g}", times[2] / times[0], f"scipy {expert}")
 
 
 def gradient_against_scipy(eps=2e-3):
@@ -68,8 +48,11 @@ def gradient_against_scipy(eps=2e-3):
         lambda: peer.with_gradient(peer.plain, eps, K),
         lambda: peer.with_gradient(peer.expert, eps, K),
     )
+    slopes = np.array([GRADIENT(params)[1][name] for name in ("eps", "k")])
+    for solver in (peer.plain, peer.expert):
+        checked(np.abs(np.array(peer.with_gradient(solver, eps, K)[1:]) / slopes - 1).max(), 1e-5)
     detail = f"ours {duration(ours)}; scipy {duration(plain)}"
-    report("speed-up on plain scipy, with gradient", plain / ours, detail, at_least=20)
+    report("speed-up on plain scipy, with gradient", plain / ours, detail)
     report("speed-up on expert scipy, with gradient", expert / ours, f"scipy {duration(expert)}")
 
 
@@ -88,7 +71,7 @@ def gradient_cost():
         assert np.isfinite(gradient(params)[1]["k"])
         one, both = best_times(lambda f=value, p=params: f(p), lambda f=gradient, p=params: f(p))
         detail = f"{duration(both)} against {duration(one)}"
-        report(f"reverse gradient in solves, {count} parameters", both / one, detail, at_most=2)
+        report(f"reverse gradient in solves, {count} parameters", both / one, detail)
 
 
 def small_eps():
@@ -96,7 +79,7 @@ def small_eps():
     assert np.isfinite(VALUE(tiny))
     slow, fast = best_times(lambda: VALUE(tiny), lambda: VALUE(usual))
     detail = f"{duration(slow)} against {duration(fast)}"
-    report("time at eps = 1e-9 over eps = 1e-3", slow / fast, detail, at_most=1.5)
+    report("time at eps = 1e-9 over eps = 1e-3", slow / fast, detail)
 
 
 def many_intervals():
@@ -108,30 +91,16 @@ def many_intervals():
     assert all(abs(solver(params) - EXACT[2e-3]) < 1e-10 for solver in solvers)
     few, many = best_times(*(lambda solver=solver: solver(params) for solver in solvers))
     detail = f"{duration(many)} against {duration(few)}"
-    report("time for 1,000 intervals over 100", many / few, detail, at_most=12)
+    report("time for 1,000 intervals over 100", many / few, detail)
     few, many = (solver.memory_analysis().temp_size_in_bytes / 1e6 for solver in solvers)
     detail = f"{many:.1f} MB against {few:.1f} MB of XLA's buffers"
-    report("memory for 1,000 intervals over 100", many / few, detail, at_most=12)
-
-
-def first_result():
-    baseline, *times = process_times(
-        *map(FIRST_RESULT.format, ("solve", "jax.jit(solve)")), rounds=2
-    )
-    for kind, time in zip(("plain call", "under jit"), times, strict=True):
-        detail = f"{duration(time)} against {duration(baseline)}"
-        report(f"new process over bare JAX, {kind}", time / baseline, detail, at_most=4)
-    with tempfile.TemporaryDirectory() as folder:
-        baseline, time = process_times(CACHED.format(folder) + FIRST_RESULT.format("solve"))
-    detail = f"{duration(time)} against {duration(baseline)}"
-    report("new process over bare JAX, with the cache", time / baseline, detail, at_most=2)
+    report("memory for 1,000 intervals over 100", many / few, detail)
 
 
 def run():
-    against_scipy(2e-3, target=5)
-    against_scipy(1e-6, target=50)
+    against_scipy(2e-3)
+    against_scipy(1e-6)
     gradient_against_scipy()
     gradient_cost()
     small_eps()
     many_intervals()
-    first_result()

@@ -4,6 +4,8 @@ import resource
 import subprocess
 import sys
 
+from benchmarks.timing import environment
+
 
 def peak_memory():
     """In bytes."""
@@ -13,10 +15,8 @@ def peak_memory():
 
 def in_new_process(module, call):
     """The numbers that a call in this module prints, with no compilation cache."""
-    program = (
-        "import jax; jax.config.update('jax_enable_compilation_cache', False)\n"
-        f"from {module} import *\n{call}"
-    )
+    program = f"from {module} import *\n{call}"
     # Linux hands a peak on through exec, so a small shell forks the process in place of this one.
     command = ["sh", "-c", '"$0" -c "$1" && :', sys.executable, program]
-    return [float(word) for word in subprocess.check_output(command, text=True).split()]
+    printed = subprocess.check_output(command, env=environment(), text=True)
+    return [float(word) for word in printed.split()]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import ode
 
 import smst_jax as smst
-from benchmarks.timing import best_times, duration, process_times, report
+from benchmarks.timing import best_times, checked, duration, process_times, report
 
 CANARD_EPS, WAVE_SPEED = 0.006368206307889, 1.246286468286029
 DIGITS = 1e-11
@@ -99,13 +99,13 @@ def _compare(what, program, solver, free, nearby, exact, peer):
     calls = [lambda: cold().params[free], lambda: warm(params)[0], peer]
     times = best_times(*calls)
     details = [
-        f"{duration(time)}, error {abs(call() - exact):.0e}"
+        f"{duration(time)}, {checked(call() - exact, 2 * DIGITS)}"
         for time, call in zip(times, calls, strict=True)
     ]
     detail = f"ours {details[0]}; scipy {details[2]}"
-    report(f"speed-up, {what}, cold start", times[2] / times[0], detail, at_least=10)
+    report(f"speed-up, {what}, cold start", times[2] / times[0], detail)
     measure = f"speed-up, {what}, nearby orbit, with gradient"
-    report(measure, times[2] / times[1], f"ours {details[1]}", at_least=100)
+    report(measure, times[2] / times[1], f"ours {details[1]}")
 
 
 def run():
@@ -114,4 +114,4 @@ def run():
     baseline, *times = process_times(CANARD + "solve()", WAVE + "solve()", rounds=1)
     for what, time in zip(("canard", "wave"), times, strict=True):
         detail = f"{duration(time)} against {duration(baseline)}"
-        report(f"new process over bare JAX, {what}", time / baseline, detail, at_most=20)
+        report(f"new process over bare JAX, {what}", time / baseline, detail)

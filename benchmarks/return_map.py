@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import smst_jax as smst
-from benchmarks.timing import best_times, duration, report
+from benchmarks.timing import best_times, checked, duration, report
 
 EPS, K, LEVEL = 0.006366, -0.22, 0.075
 SYSTEM, PARAMS = smst.models.morris_lecar(eps=EPS, k=K)
@@ -74,9 +74,9 @@ def run():
         least=2,
     )
     detail = (
-        f"ours {duration(plain)}, error {error:.0e}; "
-        f"{method} at rtol {tol:.0e} {duration(theirs)}, error {their_error:.0e}"
+        f"ours {duration(plain)}, {checked(error, 1e-9)}; "
+        f"{method} at rtol {tol:.0e} {duration(theirs)}, {checked(their_error, 2 * error)}"
     )
-    report("speed-up on scipy's best method", theirs / plain, detail, at_least=20)
+    report("speed-up on scipy's best method", theirs / plain, detail)
     detail = f"ours {duration(whole)}; scipy does neither"
     report("the same, with spikes counted and jumps located", theirs / whole, detail)

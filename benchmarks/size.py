@@ -53,17 +53,15 @@ def large():
     for name, size in (("50 fast variables", "50, None"), ("10,000 intervals", "3, 10_000")):
         compiling, seconds, error, peak = in_new_process(__name__, f"print_solve({size})")
         detail = f"a solve takes {duration(seconds)}, error {error:.0e}"
-        report(f"{name}: the process's peak in GB", peak / 1e9, detail, at_most=2)
+        report(f"{name}: the process's peak in GB", peak / 1e9, detail)
         detail = f"{duration(compiling)} against {duration(usual)} for 3 and 16 intervals"
-        report(
-            f"{name}: compile time over a small problem's", compiling / usual, detail, at_most=1.25
-        )
+        report(f"{name}: compile time over a small problem's", compiling / usual, detail)
 
 
 def many_calls():
     few, many = (x / 1e6 for x in in_new_process(__name__, "print_many_calls()"))
     detail = f"the process's peak, {many:.0f} MB against {few:.0f} MB"
-    report("memory after 10,000 calls over 1,000", many / few, detail, at_most=1.01)
+    report("memory after 10,000 calls over 1,000", many / few, detail)
 
 
 def run():

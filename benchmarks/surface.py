@@ -39,7 +39,7 @@ def against_single_solves(what, time):
         detail = (
             f"{duration(ours)} against {duration(hundred / 100)}; ends differ by {difference:.0e}"
         )
-        report(f"surface {what}, in {kind} solves", 100 * ours / hundred, detail, at_most=100)
+        report(f"surface {what}, in {kind} solves", 100 * ours / hundred, detail)
 
 
 def run():

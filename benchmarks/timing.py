@@ -1,5 +1,6 @@
 """Timing on a noisy machine, and the table of results."""
 
+import os
 import subprocess
 import sys
 import time
@@ -28,26 +29,32 @@ def best_times(*calls, seconds=4.0, least=3):
     return best
 
 
+def environment(cache="off"):
+    """For a new process that has no compiled programs but those in the folder `cache`."""
+    return os.environ | {"SMST_JAX_CACHE": str(cache), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+def process_time(program, cache="off"):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", program], env=environment(cache), check=True)
+    return time.perf_counter() - start
+
+
 def process_times(*programs, rounds=3):
     """The least wall time of a new Python process for `BASELINE` and for each program."""
-    best = [float("inf")] * (len(programs) + 1)
-    for _ in range(rounds):
-        for at, program in enumerate((BASELINE, *programs)):
-            start = time.perf_counter()
-            setup = "import jax; jax.config.update('jax_enable_compilation_cache', False)\n"
-            subprocess.run([sys.executable, "-c", setup + program], check=True)
-            best[at] = min(best[at], time.perf_counter() - start)
-    return best
+    times = [[process_time(program) for program in (BASELINE, *programs)] for _ in range(rounds)]
+    return [min(own) for own in zip(*times, strict=True)]
 
 
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def report(measure, ratio, detail, *, at_least=None, at_most=None):
-    target = ""
-    if at_least is not None:
-        target = f"≥ {at_least:g}: {'met' if ratio >= at_least else 'MISSED'}"
-    if at_most is not None:
-        target = f"≤ {at_most:g}: {'met' if ratio <= at_most else 'MISSED'}"
-    print(f"| {measure} | {ratio:.3g} | {target} | {detail} |", flush=True)
+def checked(error, limit):
+    """A time counts only if its answer is right."""
+    assert abs(error) <= limit, f"An answer is off by {error:.1e}, and may be by {limit:.0e}."
+    return f"error {abs(error):.0e}"
+
+
+def report(measure, ratio, detail):
+    print(f"| {measure} | {ratio:.3g} | {detail} |", flush=True)

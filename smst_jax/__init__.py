@@ -6,58 +6,109 @@ from types import ModuleType
 import jax as _jax
 
 from smst_jax import models
-from smst_jax.branches.bifurcations import bifurcation_point
-from smst_jax.branches.follow import continuation
+from smst_jax.analyses.averaging import averaged_flow
+from smst_jax.analyses.diagram import diagram
+from smst_jax.analyses.diagram_result import Diagram
+from smst_jax.analyses.dissect import dissect
+from smst_jax.analyses.dissection import Dissection
+from smst_jax.analyses.time_scales import TimeScales, time_scales
+from smst_jax.bifurcations.event import Event
+from smst_jax.branches.bifurcation_point import bifurcation_point
+from smst_jax.branches.continuation import continuation
+from smst_jax.branches.results import Branch
 from smst_jax.collocation.bvp import solve_bvp
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.failure import SolveError
-from smst_jax.fitting import fit
-from smst_jax.manifolds.flow import (
-    bracketing_test,
-    expansion,
-    fibres,
-    integrate,
-    intersection,
-    return_map,
-    stable_manifold,
-    unstable_manifold,
-)
-from smst_jax.manifolds.geometry import (
-    critical_manifold,
-    desingularised_field,
+from smst_jax.core.files import LoadError
+from smst_jax.core.result import Result
+from smst_jax.critical.fields import desingularised_field, slow_field
+from smst_jax.critical.manifold import CriticalManifold, Sheet, critical_manifold
+from smst_jax.critical.points import (
+    FastFold,
+    FastHopf,
+    FoldedSingularity,
     fast_fold,
     fast_hopf,
     folded_singularity,
-    maximal_canards,
-    slow_field,
-    slow_surface,
 )
-from smst_jax.manifolds.slow import slow_flow, slow_manifold
-from smst_jax.manifolds.smst import smst_trajectory
+from smst_jax.fitting.driver import fit
+from smst_jax.fitting.result import Fit
+from smst_jax.folded_node.canards import maximal_canards
+from smst_jax.folded_node.result import Canards
+from smst_jax.invariant.bracketing import Bracketing, bracketing_test
+from smst_jax.invariant.expansion import Expansion, expansion
+from smst_jax.invariant.family import Family
+from smst_jax.invariant.fibres import Fibres, fibres
+from smst_jax.invariant.intersection import Intersection, intersection
+from smst_jax.invariant.manifolds import stable_manifold, unstable_manifold
+from smst_jax.ivp.integrate import integrate
+from smst_jax.ivp.return_map import ReturnMap, return_map
 from smst_jax.orbits.canard import canard_orbit
-from smst_jax.orbits.equilibria import equilibrium
+from smst_jax.orbits.connections import HeteroclinicOrbit, HomoclinicOrbit
+from smst_jax.orbits.cycles import PeriodicOrbit
+from smst_jax.orbits.equilibria import Equilibrium, equilibrium
+from smst_jax.orbits.heteroclinic import heteroclinic_orbit
 from smst_jax.orbits.homoclinic import homoclinic_orbit
 from smst_jax.orbits.periodic import periodic_orbit
-from smst_jax.storage import LoadError, load, save
-from smst_jax.sweeps import sweep
-from smst_jax.system import Section, SlowFast
+from smst_jax.orbits.phase_response import PhaseResponse, phase_response
+from smst_jax.readers.model_file import ModelFile, read_model
+from smst_jax.slow.manifold import SlowFlow, SlowManifold, slow_flow, slow_manifold
+from smst_jax.slow.smst import smst_trajectory
+from smst_jax.slow.surface import SlowSurface, slow_surface
+from smst_jax.storage import load, save
+from smst_jax.sweeps.driver import sweep
+from smst_jax.system import Section, SlowFast, System
+from smst_jax.system.conservation import conservation_laws
 
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bracketing",
+    "Branch",
+    "Canards",
+    "CriticalManifold",
+    "Diagram",
+    "Dissection",
+    "Equilibrium",
+    "Event",
+    "Expansion",
+    "Family",
+    "FastFold",
+    "FastHopf",
+    "Fibres",
+    "Fit",
+    "FoldedSingularity",
+    "HeteroclinicOrbit",
+    "HomoclinicOrbit",
+    "Intersection",
     "LoadError",
+    "ModelFile",
+    "PeriodicOrbit",
+    "PhaseResponse",
+    "Result",
+    "ReturnMap",
     "Section",
+    "Sheet",
     "SlowFast",
+    "SlowFlow",
+    "SlowManifold",
+    "SlowSurface",
     "SolveError",
+    "System",
+    "TimeScales",
     "Trajectory",
+    "averaged_flow",
     "bifurcation_point",
     "bracketing_test",
     "canard_orbit",
+    "conservation_laws",
     "continuation",
     "critical_manifold",
     "desingularised_field",
+    "diagram",
+    "dissect",
     "equilibrium",
     "expansion",
     "fast_fold",
@@ -65,6 +116,7 @@ __all__ = [
     "fibres",
     "fit",
     "folded_singularity",
+    "heteroclinic_orbit",
     "homoclinic_orbit",
     "integrate",
     "intersection",
@@ -72,6 +124,8 @@ __all__ = [
     "maximal_canards",
     "models",
     "periodic_orbit",
+    "phase_response",
+    "read_model",
     "return_map",
     "save",
     "slow_field",
@@ -82,6 +136,7 @@ __all__ = [
     "solve_bvp",
     "stable_manifold",
     "sweep",
+    "time_scales",
     "unstable_manifold",
 ]
 

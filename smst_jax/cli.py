@@ -3,29 +3,32 @@
 import argparse
 import os
 import platform
+import re
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import jax
-import platformdirs
 
 import smst_jax
+from smst_jax.core import cache
 
-_PACKAGES = ("jax", "jaxlib", "diffrax", "optax", "numpy", "matplotlib", "ipywidgets")
+_PACKAGES = ("jax", "jaxlib", "optax", "numpy", "matplotlib", "ipywidgets")
 _EXIT_CODES = (
     "exit codes: 0 done, 1 a solve failed or a file could not be written, 2 bad arguments, "
     "130 interrupted"
 )
-#: JAX's default of a second would leave out the many small programs, which add up.
-_SECONDS_WORTH_CACHING = 0.05
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    # Before Python 3.14, argparse takes -1e-3 for an option. With a space in front it does not.
+    given = sys.argv[1:] if arguments is None else arguments
+    options = _parser().parse_args([" " * bool(re.match(r"-\.?\d", x)) + x for x in given])
     try:
-        return _info() if options.command == "info" else _compute(options)
+        with cache.using(_cache_setting(options)):
+            return _info() if options.command == "info" else _compute(options)
     except smst_jax.SolveError as error:
         return _fail(str(error))
     except KeyboardInterrupt:
@@ -51,6 +54,9 @@ def _parser() -> argparse.ArgumentParser:
             )
         return sub
 
+    _add_analysis_options(
+        command("analyse", "write a page on a model in an XPP, SBML or CellML file", "out/analysis")
+    )
     command("demo", "compute and draw the Morris-Lecar saddle manifold", "out")
     paper = command(
         "paper", "draw the paper's figures, and write a page with both sets of numbers", "out/paper"
@@ -67,6 +73,42 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
+    def add(*flags: str, **options: Any) -> None:
+        options = {"default": [], "action": "extend", "nargs": "+"} | options
+        parser.add_argument(*flags, **options)
+
+    parser.add_argument("file", type=Path, metavar="FILE", help="the model")
+    add("--slow", metavar="NAME", help="the slow variables (default: by their time scales)")
+    add("--ignore", metavar="WHAT", help="resets or noise, to read the model without them")
+    add("--set", metavar="NAME=VALUE", help="a parameter, or a variable's start")
+    vary = "draw the bifurcation diagram in this parameter; twice for two"
+    add("--vary", action="append", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=vary)
+    limit = "the most seconds for each part of the page (default: 300)"
+    parser.add_argument("--time-limit", type=float, default=300.0, metavar="S", help=limit)
+
+
+def _analyse(options: argparse.Namespace) -> int:
+    from smst_jax.report import page
+
+    slow, ignore = (" ".join(x).replace(",", " ").split() for x in (options.slow, options.ignore))
+    if not options.file.is_file():
+        _fail(f"There is no file {options.file}. Check its name and folder.")
+        return 2
+    request = page.Request(
+        options.file, slow or None, ignore, options.set, options.vary, options.time_limit
+    )
+    try:
+        path, failures = page.write(request, options.out, progress=not options.quiet)
+    except (ValueError, ImportError) as error:
+        _fail(re.sub(r'add ignore=\["(\w+)"\]', r"add --ignore \1", str(error)))
+        return 2
+    for failure in failures:
+        _fail(failure)
+    print(f"Page: {path}")
+    return 0
+
+
 def _compute(options: argparse.Namespace) -> int:
     # These imports are slow, and --help does not need them.
     import matplotlib
@@ -77,9 +119,9 @@ def _compute(options: argparse.Namespace) -> int:
     matplotlib.use("agg")
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        _use_cache()
     try:
+        if options.command == "analyse":
+            return _analyse(options)
         options.out.mkdir(parents=True, exist_ok=True)
         if not os.access(options.out, os.W_OK):
             raise PermissionError("Permission denied")
@@ -94,22 +136,11 @@ def _compute(options: argparse.Namespace) -> int:
     return max(map(_fail, failures), default=0)
 
 
-def _cache_folder() -> str:
-    """The user's own setting wins, and an empty one means no cache."""
-    own = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    return str(platformdirs.user_cache_path("smst-jax", False) / "xla") if own is None else own
-
-
-def _use_cache() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            # JAX runs what it finds there, so nobody else may write to it.
-            Path(_cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", _cache_folder())
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _SECONDS_WORTH_CACHING)
+def _cache_setting(options: argparse.Namespace) -> str | None:
+    """The command also obeys JAX's own variable, unless the library's is set."""
+    if getattr(options, "no_cache", False):
+        return "off"
+    return os.environ.get(cache.SETTING, os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 
 
 def _info() -> int:
@@ -119,7 +150,7 @@ def _info() -> int:
             rows[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             rows[name] = "not installed"
-    rows |= {"platform": platform.platform(), "cache": _cache_folder() or "off"}
+    rows |= {"platform": platform.platform(), "cache": str(cache.folder() or "off")}
     for name, value in rows.items():
         print(f"{name:<12}{value}")
     try:

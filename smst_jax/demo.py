@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from smst_jax import models
 from smst_jax.core.inputs import Array
 from smst_jax.core.progress import progress_bar
-from smst_jax.manifolds.slow import SlowManifold, slow_flow, slow_manifold
+from smst_jax.slow.manifold import SlowManifold, slow_flow, slow_manifold
 from smst_jax.system import Section
 
 START, END = [-0.18, 0.02, 0.07], Section("I", -0.01)

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from smst_jax.core.progress import progress_bar
-from stress.problems import COUNT, FAMILIES, SUITE_COUNT, SUITES, family_of, problem
+from stress.problems import COUNT, FAMILIES, LARGER_COUNTS, SUITE_COUNT, SUITES, family_of, problem
 
 NAMES = [*FAMILIES, *SUITES]
 
@@ -26,7 +26,9 @@ def _chosen():
         if number.isdigit() and (not suite or suite in SUITES):
             chosen.append((suite or family_of(int(number)), int(number)))
         elif word in NAMES:
-            count = given.count or (SUITE_COUNT if word in SUITES else COUNT)
+            count = given.count or (
+                LARGER_COUNTS.get(word, SUITE_COUNT) if word in SUITES else COUNT
+            )
             numbers = range(first, first + count)
             chosen += [(word, n) for n in numbers if word in SUITES or family_of(n) == word]
         else:

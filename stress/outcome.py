@@ -26,6 +26,8 @@ class Outcome:
     intervals: int = 0
     #: What to print beside a wrong answer.
     note: str = ""
+    #: What the manual allows a derivative beyond that of a smooth field.
+    gradient_allowance: float = 0.0
 
     @property
     def is_solved(self):
@@ -38,7 +40,8 @@ class Outcome:
 
     @property
     def gradient_share(self):
-        return (self.gradient_error or 0.0) / (GRADIENT_SLACK * (self.tol + self.ambiguity))
+        allowed = GRADIENT_SLACK * (self.tol + self.ambiguity) + self.gradient_allowance
+        return (self.gradient_error or 0.0) / allowed
 
     @property
     def is_wrong(self):

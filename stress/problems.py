@@ -17,13 +17,20 @@ FAMILIES = {
     "slow-cycle": (Cycle, False, (8,)),
     "fast-cycle": (Cycle, True, (9,)),
 }
-SUITE_COUNT = 200
+SUITE_COUNT, LARGER_COUNTS = 200, {"branch": 600}
 #: Families that are numbered and judged on their own, each with the module that has its `draw`.
 SUITES = {
     "zero-cycle": "stress.zero_cycles",
     "integrate": "stress.runs",
     "critical-manifold": "stress.critical",
     "fit": "stress.fits",
+    "stimulus": "stress.stimuli",
+    "forced": "stress.forced",
+    "kinks": "stress.kinks",
+    "conservation": "stress.conservation",
+    "time-scales": "stress.time_scales",
+    "codim2": "stress.codim2",
+    "branch": "stress.branches",
 }
 
 

@@ -4,7 +4,7 @@ import re
 
 import jax
 
-from smst_jax.collocation.linear import platform
+from smst_jax.core.compiling import platform
 
 
 def assert_lowers_for_cuda(function, *args):

@@ -11,17 +11,11 @@ import numpy as np
 import pytest
 
 import smst_jax as smst
-from smst_jax import cli, demo
+from smst_jax import demo
 from smst_jax.cli import main
 from smst_jax.paper import page
 from smst_jax.paper.figures import FIGURES
 from tests.pixels import has_colour
-
-
-@pytest.fixture(autouse=True)
-def leave_the_cache_alone(monkeypatch):
-    """Its settings would outlast the test."""
-    monkeypatch.setattr(cli, "_use_cache", lambda: None)
 
 
 def test_demo_prints_the_point_and_saves_a_figure(tmp_path, capsys):
@@ -98,6 +92,7 @@ def test_usage(arguments, code, text, capsys):
 
 
 def test_info_gives_versions_devices_and_the_users_own_cache(capsys, monkeypatch):
+    monkeypatch.delenv("SMST_JAX_CACHE", raising=False)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "elsewhere")
     assert main(["info"]) == 0
     rows = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
@@ -105,18 +100,24 @@ def test_info_gives_versions_devices_and_the_users_own_cache(capsys, monkeypatch
     assert rows["device"].startswith(jax.default_backend())
 
 
-def test_compiled_programs_go_to_the_users_cache_folder(tmp_path):
-    program = "from smst_jax import cli; import jax; cli._use_cache(); jax.jit(abs)(1.0)"
+@pytest.mark.parametrize(("flags", "entries"), [([], 1), (["--no-cache"], 0)])
+def test_compiled_programs_go_to_the_users_cache_folder(tmp_path, flags, entries):
+    program = (
+        "import sys; from smst_jax import cli, demo, models, slow_field;"
+        "demo.run = lambda *_, **__: slow_field(*models.morris_lecar(), [-0.18, 0.02, 0.07]);"
+        "sys.exit(cli.main(sys.argv[1:]))"
+    )
     environment = os.environ | {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
-    assert list(tmp_path.glob("**/smst-jax/xla/jit_abs*"))
+    for name in ("JAX_COMPILATION_CACHE_DIR", "SMST_JAX_CACHE"):
+        environment.pop(name, None)
+    command = [sys.executable, "-c", program, "demo", "--out", tmp_path, *flags]
+    subprocess.run(command, env=environment | {"JAX_PLATFORMS": "cpu"}, check=True)
+    assert len(list(tmp_path.glob("**/smst-jax/programs/*"))) == entries
 
 
 def test_import_turns_on_float64_and_leaves_out_slow_imports():
     program = (
         "import sys, smst_jax, jax.numpy as jnp; assert jnp.ones(1).dtype == 'float64';"
-        "assert not {'matplotlib', 'diffrax'} & set(sys.modules)"
+        "assert not {'matplotlib', 'optax'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

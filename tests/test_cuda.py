@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import smst_jax as smst
-from smst_jax.collocation.linear import platform
-from smst_jax.manifolds.spectrum import unstable_radius
+from smst_jax.core.compiling import platform
+from smst_jax.numerics.projectors import unstable_radius
 from tests.cuda import assert_lowers_for_cuda
 
 SYSTEM, PARAMS = smst.models.morris_lecar()

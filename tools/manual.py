@@ -8,8 +8,6 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 import smst_jax
-from smst_jax.core.failure import Result
-from smst_jax.storage.kinds import KINDS
 
 NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 
@@ -17,7 +15,7 @@ NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 def on_files(files: Files, config: Any) -> Files:
     pages = {f"notebooks/{path.stem}.md": _markdown(path) for path in NOTEBOOKS.glob("*.ipynb")}
     public = [getattr(smst_jax, name) for name in smst_jax.__all__]
-    results = [Result, *(cls for cls in KINDS.values() if _is_public(cls))]
+    results = [x for x in public if isinstance(x, type) and _is_result(x)]
     calls = [x for x in public if callable(x) and x not in results]
     pages["api/calls.md"] = _api("Calls", "All are members of `smst_jax`.", calls)
     pages["api/results.md"] = _api(
@@ -38,7 +36,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return re.sub(r"\]\(([\w-]+)\.ipynb", r"](\1.md", markdown).replace("](../docs/", "](../")
 
 
-def _is_public(cls: type) -> bool:
+def _is_result(cls: type) -> bool:
     """Results, and those of their parts that document attributes for users."""
     return hasattr(cls, "_repr_html_") or "Attributes:" in (cls.__doc__ or "")
 

@@ -1,56 +1,50 @@
 """The compiled corrector for any solution of the collocation engine.
 
 A solution's vector holds its values, the logarithms of its widths over those of a given mesh, and
-its free numbers, of which the last is the branch's parameter.
+its free numbers (the period's factor and any free parameters), of which the last is the branch's
+parameter. `attempt` runs Newton's method, and `collocation.linear` solves its bordered systems.
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.branches.family import with_value
-from smst_jax.collocation.attempt import Attempt, Guess, attempt
-from smst_jax.collocation.curve import Curve, locate
+from smst_jax.collocation.attempt import Attempt, attempt
+from smst_jax.collocation.curve import Curve, Guess, locate
 from smst_jax.collocation.engine import Solution
+from smst_jax.collocation.extension import Border
+from smst_jax.collocation.fixed_mesh import FixedMesh
+from smst_jax.collocation.guesses import InitialGuess
+from smst_jax.collocation.layout import Layout
 from smst_jax.collocation.mesh import better_mesh
-from smst_jax.collocation.problem import Layout, Problem
-from smst_jax.collocation.steering import STIFFNESS, Border, orbit_units
-from smst_jax.core.compiling import tuned_jit
-from smst_jax.core.failure import Reason
+from smst_jax.collocation.problem import BoundaryValueProblem, PosedProblem, TrajectoryProblem
+from smst_jax.collocation.trajectory import Trajectory, parameters_of
+from smst_jax.core.failure import NO_FAILURE
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import pytree, static
+from smst_jax.core.pytree import library_for, pytree, static
+from smst_jax.core.sharing import shared_jit
+from smst_jax.numerics.scales import NOISE
+from smst_jax.orbits.moving_mesh import STIFFNESS, orbit_units
 
-
-class Subject(Protocol):
-    """A pytree that says which solutions are wanted."""
-
-    @property
-    def slides(self) -> bool:
-        """Whether they are orbits, whose mesh slides."""
-
-    @property
-    def is_closed(self) -> bool:
-        """Whether they are closed orbits that may start anywhere."""
-
-    def pose(self, guess: Guess, *, is_loose: bool) -> Any:
-        """The problem. If `is_loose`, such an orbit has no phase condition."""
-
-    def finish(self, problem: Any, solution: Solution, throw: Any, *more: Reason) -> Any:
-        """The result of a solution, which may have `more` reasons to fail."""
+#: Beside the largest entry of a vector, one this small is the linear solver's rounding.
+_NEGLIGIBLE = 100 * NOISE
+#: Near a branch point, that rounding is amplified up to this. Taking a true move for it costs only
+#: a little of the predictor's accuracy.
+_LEAK = 1e-6
 
 
 @pytree
-class Varied(Problem):
+class Varied(BoundaryValueProblem):
     """A problem with one more free number, the parameter `name`, and no more conditions."""
 
-    inner: Problem
+    inner: PosedProblem
     name: str = static()
 
-    def at(self, free: Array) -> Problem:
+    def at(self, free: Array) -> PosedProblem:
         return with_value(self.inner, self.name, free[-1])
 
     def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
@@ -59,12 +53,8 @@ class Varied(Problem):
     def boundary(self, probed: Array, free: Array) -> Array:
         return self.at(free).boundary(probed, free[:-1])
 
-    def time_rounding(self) -> Array | None:
-        return self.inner.time_rounding()
-
-    @property
-    def has_pace(self) -> bool:
-        return self.inner.has_pace
+    def mesh_motion(self) -> FixedMesh:
+        return self.inner.mesh_motion()
 
 
 class Shape(NamedTuple):
@@ -74,9 +64,9 @@ class Shape(NamedTuple):
     dimension: int
 
     def split(self, x: Any) -> tuple[Any, Any, Any]:
-        intervals, slots = self.layout.intervals, self.layout.slots
-        count = intervals * slots * self.dimension
-        values = x[:count].reshape(intervals, slots, self.dimension)
+        intervals, nodes = self.layout.intervals, self.layout.nodes
+        count = intervals * nodes * self.dimension
+        values = x[:count].reshape(intervals, nodes, self.dimension)
         return values, x[count : count + intervals], x[count + intervals :]
 
     def guess(self, mesh: Array, x: Array) -> Guess:
@@ -86,32 +76,32 @@ class Shape(NamedTuple):
 
 
 def join(values: Any, stretches: Any, free: Any) -> Any:
-    library: Any = np if isinstance(values, np.ndarray) else jnp
+    library = library_for(values)
     return library.concatenate([values.ravel(), stretches, free])
 
 
-def weights(shape: Shape, x: Any, scale: Any, span: Any, *, slides: bool) -> Any:
+def weights(shape: Shape, x: Any, scale: Any, span: Any, *, is_orbit: bool) -> Any:
     """For lengths: a mean over the mesh points, so that a jump counts as much as it is resolved.
     A small orbit is measured by its own size."""
-    library: Any = np if isinstance(x, np.ndarray) else jnp
+    library = library_for(x)
     values, stretches, _ = shape.split(x)
-    units, share = scale[: shape.dimension], len(stretches) ** -0.5
-    if slides:
-        # Where a canard ends, the parameter sets off abruptly; the orbit should lead the way.
+    units, per_point = scale[: shape.dimension], len(stretches) ** -0.5
+    if is_orbit:
+        # Where a canard ends, the parameter sets off abruptly; so the orbit must count more.
         units, span = orbit_units(values[:, 0], units), library.maximum(span, scale[-1])
     on_free = 1 / library.append(scale[shape.dimension : -1], span)
-    on_values = _at_points(values.shape) * (share / units)
-    return join(on_values, np.full(len(stretches), share * STIFFNESS**0.5), on_free)
+    on_values = _at_points(values.shape) * (per_point / units)
+    return join(on_values, np.full(len(stretches), per_point * STIFFNESS**0.5), on_free)
 
 
 def generic_row(shape: Shape, x: Any) -> Any:
     """A row in general position, for a solution whose tangent is not known yet."""
-    library: Any = np if isinstance(x, np.ndarray) else jnp
+    library = library_for(x)
     values, _, free = shape.split(x)
     scale = library.append(library.abs(values).max(axis=(0, 1)), library.abs(free))
-    scale = library.where(scale > 1e-12 * scale.max(), scale, 1.0)
+    scale = library.where(scale > _NEGLIGIBLE * scale.max(), scale, 1.0)
     pattern = np.random.default_rng(0).uniform(0.5, 1.5, len(x))
-    return pattern * weights(shape, x, scale, scale[-1], slides=False)
+    return pattern * weights(shape, x, scale, scale[-1], is_orbit=False)
 
 
 def _at_points(shape: tuple[int, ...]) -> np.ndarray:
@@ -127,9 +117,18 @@ class Corrected(NamedTuple):
     kernel: Array
 
 
-def posed(subject: Subject, name: str, guess: Guess, *, is_loose: bool) -> Varied:
-    there = with_value(subject, name, guess.free[-1])
-    return Varied(there.pose(Guess(guess.curve, guess.free[:-1]), is_loose=is_loose), name)
+def posed(problem: TrajectoryProblem, name: str, guess: Guess, fixes_phase: bool = True) -> Varied:
+    there = with_value(problem, name, guess.free[-1])
+    return Varied(there.pose(Guess(guess.curve, guess.free[:-1]), fixes_phase=fixes_phase), name)
+
+
+@shared_jit(statics=["name", "shape"])
+def vector_of(solution: Trajectory, name: str, shape: Shape) -> tuple[Array, Array]:
+    """A mesh like the solution's, and its vector there."""
+    own = solution.problem.as_guess(solution)
+    curve = InitialGuess(own.curve.mesh, own.curve.values, is_result=True).on(shape.layout)
+    free = jnp.append(own.free, parameters_of(solution).values_of((name,)))
+    return curve.mesh, join(curve.values, jnp.zeros(shape.layout.intervals), free)
 
 
 def solved(
@@ -141,13 +140,11 @@ def solved(
     row: Array,
     tol: Array,
     steps: Array,
-    *,
-    is_closed: bool,
 ) -> Corrected:
     """One attempt from the vector `x`, with corrections normal to `row`."""
-    on_values, *on_rest = shape.split(row)
+    on_values, on_widths, on_free = shape.split(row)
     points = jnp.concatenate([on_values[:, 0], on_values[-1:, -1]])
-    border = Border(points, *on_rest, steps, is_closed)  # type: ignore[call-arg]
+    border = Border(points, on_widths, on_free, steps)
     last = attempt(problem, origin, shape.layout, shape.guess(mesh, x), tol, np.True_, border)
     assert last.directions is not None
 
@@ -156,7 +153,7 @@ def solved(
         # A variable that is zero stays so, unless it moves by more than noise.
         moves = jnp.abs(values).max(axis=(0, 1)) / last.scale[: shape.dimension]
         largest = jnp.append(moves, jnp.abs(rest[: len(last.free)]) / last.scale[shape.dimension :])
-        values *= (last.curve.values != 0).any(axis=(0, 1)) | (moves > 1e-12 * largest.max())
+        values *= (last.curve.values != 0).any(axis=(0, 1)) | (moves > _LEAK * largest.max())
         stretches = rest[len(last.free) :] if len(rest) > len(last.free) else 0 * mesh[1:]
         return join(values, stretches, rest[: len(last.free)])
 
@@ -168,19 +165,25 @@ def without_parameter(last: Attempt) -> Attempt:
     return dataclasses.replace(last, free=last.free[:-1], scale=last.scale[:-1])
 
 
-@functools.partial(tuned_jit, static_argnums=(1, 2))
+@shared_jit(statics=["name", "shape"])
 def correct(
-    subject: Subject, name: str, shape: Shape, mesh: Array, x: Array, row: Array, *limits: Array
+    problem: TrajectoryProblem,
+    name: str,
+    shape: Shape,
+    mesh: Array,
+    x: Array,
+    row: Array,
+    *limits: Array,
 ) -> tuple[Corrected, Any, Array]:
-    """`solved`, its result, and whether that is a success."""
-    problem = posed(subject, name, shape.guess(mesh, x), is_loose=True)
-    found = solved(problem, problem, shape, mesh, x, row, *limits, is_closed=subject.is_closed)
+    """`solved`, its result, and whether that is a success. `limits` are `tol` and `steps`."""
+    varied = posed(problem, name, shape.guess(mesh, x), fixes_phase=False)
+    found = solved(varied, varied, shape, mesh, x, row, *limits)
     solution = Solution(without_parameter(found.last), limits[0], jnp.zeros((), bool), shape.layout)
-    result = subject.finish(problem.at(found.last.free), solution, False)
+    result = varied.at(found.last.free).finish(solution, False, NO_FAILURE, NO_FAILURE)
     return found, result, result.success
 
 
-@functools.partial(tuned_jit, static_argnums=(0, 1))
+@shared_jit(statics=["old", "new"])
 def remeshed(
     old: Shape, new: Shape, last: Attempt, tangent: Array, tol: Array
 ) -> tuple[Array, Array, Array]:
@@ -193,7 +196,7 @@ def remeshed(
         guess = old.guess(mesh, x)
         shifts = guess.curve.mesh - mesh
         points = better + (1 - fraction) * shifts[interval] + fraction * shifts[interval + 1]
-        values = Curve.sample(guess.curve, points, new.layout.slots).values
+        values = Curve.sample(guess.curve, points, new.layout.nodes).values
         return join(values, jnp.log(jnp.diff(points) / jnp.diff(better)), guess.free)
 
     x, along = jax.jvp(moved, (join(last.curve.values, 0 * mesh[1:], last.free),), (tangent,))

@@ -1,99 +1,22 @@
 """What continuation returns: a branch and its events. Both are plain data."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from smst_jax.bifurcations.event import Event, chunks_of, title_of
 from smst_jax.core import display
 from smst_jax.core.failure import SolveError
 from smst_jax.core.inputs import index_of
-from smst_jax.core.pytree import frozen, is_traced, pytree, static
+from smst_jax.core.pytree import pytree, static
 from smst_jax.core.tables import Columns, Tabular, table
 
+#: A measure whose range is below this fraction of its size changes only by the points' errors.
+_CONSTANT = 1e-8
 #: The endings after which a branch lacks points that it could have had.
 CUT_SHORT = ("step_limit", "interrupted", "failure")
-CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
-
-
-@pytree
-class Event(Tabular):
-    """A special point on a branch.
-
-    Attributes:
-        value: The parameter's value there.
-        error: An estimate of the absolute error of `value`.
-        solution: The equilibrium or the orbit there. At a branch point, which is singular, it is
-            the nearest one that meets `tol`.
-        kind: `"fold"`, `"hopf"`, `"branch_point"`, `"period_doubling"`, `"torus"`,
-            `"fold_and_doubling"`, `"period_halving"`, `"bogdanov_takens"` or `"value"`.
-        name: The parameter of the branch.
-        index: The position of the event's point in the branch.
-        frequency: At a Hopf point the angular frequency, else 0.
-    """
-
-    value: Any
-    error: Any
-    solution: Any
-    kind: str = static()
-    name: str = static()
-    frequency: Any = 0.0
-    index: int = static(default=0)
-    #: A position in `CRITICALITIES`.
-    _criticality: Any = 0
-    #: The chunks of steps that suffice for the multipliers near this orbit.
-    _chunks: int | None = static(default=None)
-
-    @property
-    def criticality(self) -> str | None:
-        """At a Hopf point `"supercritical"`, `"subcritical"` or `"degenerate"`; else None, as it is
-        for a point that was solved under `jit` or `vmap`."""
-        return None if is_traced(self) else CRITICALITIES[np.max(self._criticality)]
-
-    @property
-    def success(self) -> Any:
-        return self.solution.success
-
-    @property
-    def reason(self) -> Any:
-        return self.solution.reason
-
-    def check(self) -> "Event":
-        """Raise `SolveError` if `bifurcation_point` failed."""
-        self.solution.check()
-        return self
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """All parameters at the event."""
-        return {**self.solution.params, self.name: self.value}
-
-    def to_dict(self) -> Columns:
-        """One row: the parameter's value, its `error` and the `kind`."""
-        after = {"error": self.error, "kind": np.array(self.kind)}
-        return table(np.shape(self.value), {}, {self.name: self.value}, after)
-
-    @property
-    def _title(self) -> str:
-        return self.kind + (f" ({self.criticality})" if self.criticality else "")
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(frozen(self.value)):
-            return f"Event({self.kind} in {self.name}; traced or batched)"
-        if not self.success:
-            return f"Event({self.kind} in {self.name}; failed: {self.reason})"
-        value, error = frozen((self.value, self.error))
-        return f"Event({self._title} at {self.name} = {value:.13g} ± {error:.0e})"
-
-    def _repr_html_(self) -> str | None:
-        if is_traced(self) or np.ndim(self.value) or not self.success:
-            return None
-        facts = {
-            "kind": self._title,
-            self.name: f"{self.value:.13g} ± {self.error:.0e}",
-            "parameters": display.assignments(self.params),
-        }
-        return display.card("Event", facts)
 
 
 @pytree
@@ -106,8 +29,10 @@ class Branch(Tabular):
             -1 for solutions that have none, such as homoclinic orbits.
         name: The parameter that was varied.
         ending: Why the branch ended: `"target"`, `"closed_loop"`, `"hopf"`, `"infinite_period"`,
-            `"period_halving"`, `"bogdanov_takens"`, `"step_limit"`, `"interrupted"` or `"failure"`.
+            `"period_halving"`, the kind of a point of codimension two, `"step_limit"`,
+            `"interrupted"` or `"failure"`.
         reason: The same in a sentence, with the place and any remedy.
+        codim2: On a curve in two parameters, its points of codimension two, in order.
     """
 
     _points: tuple[Any, ...]
@@ -118,6 +43,10 @@ class Branch(Tabular):
     reason: str = static()
     #: On a curve of bifurcations: their kind, their free parameter and their `_chunks`.
     _curve_of: tuple[str, str, int | None] | None = static(default=None)
+    codim2: tuple[Event, ...] = ()
+    _end: Event | None = None
+    #: The bifurcation that it was started from, and that at its first point if it runs both ways.
+    _origins: tuple[Event, ...] = ()
 
     def __len__(self) -> int:
         return len(self._points)
@@ -138,6 +67,27 @@ class Branch(Tabular):
         if not self.success:
             raise SolveError(self.reason)
         return self
+
+    @property
+    def end(self) -> Event | None:
+        """The bifurcation at which it ends: None at a target, in a closed loop, or if it was cut
+        short. For an infinite period its kind is `"homoclinic"`, `"heteroclinic"` or `"snic"`."""
+        ends_in_event = self.events and self.events[-1].kind == self.ending
+        return self._end or (self.events[-1] if ends_in_event else None)
+
+    @property
+    def kind(self) -> str:
+        """What its points are: `"equilibrium"`, `"cycle"`, `"homoclinic"`, `"heteroclinic"` or
+        `"trajectory"`; on a curve `"fold"`, `"hopf"`, `"fold_of_cycles"`, `"period_doubling"` or
+        `"torus"`."""
+        marks = {"period": "cycle", "equilibrium": "homoclinic", "source": "heteroclinic"}
+        marks |= {"t": "trajectory", "z": "equilibrium"}
+        own = next(kind for member, kind in marks.items() if hasattr(self[0], member))
+        if self._curve_of is None:
+            return own
+        return (
+            "fold_of_cycles" if (own, self._curve_of[0]) == ("cycle", "fold") else self._curve_of[0]
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -176,35 +126,23 @@ class Branch(Tabular):
     def arclength(self) -> np.ndarray:
         """The distance along the branch, in the parameter, the variables' extremes and any period,
         each divided by its range. It grows where the parameter stands still, as on canards."""
-        columns = np.array([*self._measures().values(), self.params[self.name]], float)
+        columns = np.array([*measures(self).values(), self.params[self.name]], float)
         ranges = np.ptp(columns, axis=1)
-        moves = ranges > 1e-8 * np.abs(columns).max(axis=1)
+        moves = ranges > _CONSTANT * np.abs(columns).max(axis=1)
         steps = np.diff(columns[moves]) / ranges[moves, None]
         return np.append(0.0, np.cumsum(np.linalg.norm(steps, axis=0)))
 
     def to_dict(self) -> Columns:
         """One row for each point: the parameters that vary, the state or each variable's extremes,
         any period, `unstable_dimension`, `error` and `event`."""
-        kinds = [[e.kind for e in self.events if e.index == at] for at in range(len(self))]
+        special = special_points(self)
+        kinds = [[e.kind for e in special if e.index == at] for at in range(len(self))]
         after = {
             "unstable_dimension": self.unstable_dimension,
             "error": np.array([point.error for point in self]),
             "event": np.array([", ".join(found) for found in kinds]),
         }
-        return table((), self._varied(), self._measures(), after)
-
-    def _varied(self) -> Columns:
-        return {
-            name: values
-            for name, values in self.params.items()
-            if name == self.name or (_is_number(self[0].params[name]) and np.ptp(values) > 0)
-        }
-
-    def _measures(self) -> Columns:
-        if not hasattr(self[0], "t"):
-            return {name: self.max(name) for name in self.names}
-        ends = {f"{end} {x}": self._extremes(end, x) for x in self.names for end in ("min", "max")}
-        return ends | ({"period": self.period} if hasattr(self[0], "period") else {})
+        return table((), varied_parameters(self), measures(self), after)
 
     def _extremes(self, which: str, name: str | int) -> np.ndarray:
         if not hasattr(self[0], "t"):
@@ -212,7 +150,7 @@ class Branch(Tabular):
         return np.array([getattr(point, which)(name) for point in self])
 
     def __repr__(self) -> str:
-        kinds = ", ".join(event.kind for event in self.events) or "no events"
+        kinds = ", ".join(event.kind for event in special_points(self)) or "no events"
         return f"Branch({len(self)} points in {self.name}; {kinds}; {self.reason})"
 
     def _repr_html_(self) -> str:
@@ -224,10 +162,108 @@ class Branch(Tabular):
         }
         if self.unstable_dimension.min() >= 0:
             facts["stability"] = f"{self.stable.sum()} points are stable"
-        rows = [[str(e.index), e._title, f"{e.value:.13g}", f"{e.error:.0e}"] for e in self.events]
+        rows = [
+            [str(e.index), title_of(e), f"{e.value:.13g}", f"{e.error:.0e}"]
+            for e in special_points(self)
+        ]
         events = display.grid(["point", "event", self.name, "error"], rows) if rows else ""
         return display.card("Branch", facts) + events
 
 
+def varied_parameters(branch: Branch) -> Columns:
+    return {
+        name: values
+        for name, values in branch.params.items()
+        if name == branch.name or (_is_number(branch[0].params[name]) and np.ptp(values) > 0)
+    }
+
+
+def measures(branch: Branch) -> Columns:
+    if not hasattr(branch[0], "t"):
+        return {name: branch.max(name) for name in branch.names}
+    ends = {f"{end} {x}": getattr(branch, end)(x) for x in branch.names for end in ("min", "max")}
+    return ends | ({"period": branch.period} if hasattr(branch[0], "period") else {})
+
+
 def _is_number(value: Any) -> bool:
     return getattr(value, "shape", None) == ()
+
+
+def special_points(branch: Branch) -> list[Event]:
+    """Its events, its points of codimension two and its end, in order. A cusp is also a fold of
+    the curve, and is listed as the cusp alone."""
+    others = [*branch.codim2, *filter(None, [branch.end])]
+    once = list({(event.kind, event.index): event for event in others}.values())
+
+    def is_listed(event: Event) -> bool:
+        alike = (x for x in once if x.kind in (event.kind, "cusp" * (event.kind == "fold")))
+        return any(abs(x.index - event.index) <= 1 for x in alike)
+
+    own = [event for event in branch.events if not is_listed(event)]
+    return sorted(own + once, key=lambda event: event.index)
+
+
+def origins_of(branch: Branch) -> tuple[Event, ...]:
+    return branch._origins
+
+
+def _moved(events: tuple[Event, ...], first: int, step: int = 1) -> tuple[Event, ...]:
+    return tuple(dataclasses.replace(x, index=first + step * x.index) for x in events)[::step]
+
+
+def joined(first: Branch, second: Branch, *, shares_point: bool = True) -> Branch:
+    """One branch from two, of which the second starts at the last point of the first, or beside."""
+    offset = len(first) - shares_point
+    return dataclasses.replace(
+        second,
+        _points=first._points + second._points[shares_point:],
+        events=first.events + _moved(second.events, offset),
+        unstable_dimension=np.append(
+            first.unstable_dimension, second.unstable_dimension[int(shares_point) :]
+        ),
+        codim2=first.codim2 + _moved(second.codim2, offset),
+        _end=second._end and _moved((second._end,), offset)[0],
+        _origins=first._origins + second._origins,
+    )
+
+
+def both_ways(halves: list[Branch], *, shares_point: bool) -> Branch:
+    """One branch from two that lead away from each other. The end that says more comes last."""
+    ahead, back = sorted(halves, key=lambda half: (half.success, half.end is None))
+    dimensions, last = back.unstable_dimension, len(back) - 1
+    turned = dataclasses.replace(
+        back,
+        _points=back._points[::-1],
+        events=_moved(back.events, last, -1),
+        # An event's point has the dimension of the stretch that it ends.
+        unstable_dimension=np.append(dimensions[1:], dimensions[-1])[::-1],
+        codim2=_moved(back.codim2, last, -1),
+        _origins=_moved(tuple(filter(None, [back.end])), last, -1),
+    )
+    whole = joined(turned, ahead, shares_point=shares_point)
+    reason = ahead.reason + f" At its other end: {back.reason}" * (back.ending != "target")
+    return dataclasses.replace(whole, reason=reason)
+
+
+def started_from(branch: Branch, event: Event) -> Branch:
+    return dataclasses.replace(branch, _origins=(*branch._origins, event))
+
+
+def without_values(branch: Branch) -> Branch:
+    """It keeps the points of its events of the kind "value", but not those events."""
+    return dataclasses.replace(branch, events=tuple(x for x in branch.events if x.kind != "value"))
+
+
+def as_curve_of(branch: Branch, event: Event, free: str) -> Branch:
+    """The branch, marked as a curve of such events on which `free` is solved for."""
+    return dataclasses.replace(branch, _curve_of=(event.kind, free, chunks_of(event)))
+
+
+def last_event(branch: Branch) -> Event | None:
+    """On a curve of bifurcations, its last point as an event in the free parameter."""
+    if not branch._curve_of:
+        return None
+    (kind, free, chunks), last = branch._curve_of, branch[-1]
+    rates = np.asarray(last.eigenvalues) if kind == "hopf" else np.zeros(1)
+    frequency = abs(rates[np.argmin(np.abs(rates.real))].imag)
+    return Event(last.params[free], last.error, last, kind, free, frequency, _chunks=chunks)

@@ -2,22 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation import derivative, engine
-from smst_jax.collocation.attempt import Guess
-from smst_jax.collocation.guesses import Sketch, as_times
+from smst_jax.collocation.curve import Curve, Guess
+from smst_jax.collocation.guesses import InitialGuess, as_times
+from smst_jax.collocation.layout import Layout
 from smst_jax.collocation.options import DEFAULT_TOL, Options
-from smst_jax.collocation.problem import Layout, Problem
-from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.failure import Reason, spoil
+from smst_jax.collocation.problem import PosedProblem, TrajectoryProblem
+from smst_jax.collocation.trajectory import Trajectory, assemble, curve_of, parameters_of
+from smst_jax.core.failure import NO_FAILURE, Reason, mask_with_nan
 from smst_jax.core.inputs import Array, ArrayLike, as_names, check_flags, check_unknowns
 from smst_jax.core.parameters import Parameters
-from smst_jax.core.pytree import frozen, pytree, static
+from smst_jax.core.pytree import pytree, static, stop_gradient
+from smst_jax.core.result import checked
+from smst_jax.core.sharing import shared_jit
 from smst_jax.core.tracing import Traced, call_user, trace
 
 
@@ -65,25 +67,24 @@ def solve_bvp(
     parameters = Parameters.of(params)
     free = parameters.check_free(free)
     if guess is None:
-        sketch = Sketch.of_samples(t, z, None if names is None else as_names(names, "names"))
-        times, first_values = sketch.t, parameters
+        initial = InitialGuess.of_samples(t, z, None if names is None else as_names(names, "names"))
+        times, first_values = initial.t, parameters
     else:
-        sketch, times = Sketch.of_result(guess), as_times(t)
+        initial, times = InitialGuess.of_result(guess), as_times(t)
         shares_free = isinstance(guess.params, dict) and set(free) <= set(guess.params)
-        first_values = guess._params if shares_free else parameters
+        first_values = parameters_of(guess) if shares_free else parameters
         names = guess.names if names is None else names
 
-    size = sketch.dimension
+    size = initial.dimension
     names = as_names([f"z{k}" for k in range(size)] if names is None else names, "names")
     if len(names) != size:
         raise ValueError(f"names has {len(names)} entries, but the guess has {size} variables.")
-    rates, conditions = trace_both(field, boundary, size, parameters, free)
+    rates, conditions = _trace_both(field, boundary, size, parameters, free)
     problem = TwoPoint(rates, conditions, parameters, times[np.array([0, -1])], free, names)
-    layout = sketch.layout(options, problem)
-    return solve_two_point(problem, sketch, layout, first_values, options, throw=throw)
+    return solve_two_point(problem, initial, first_values, options, throw=throw)
 
 
-def trace_both(
+def _trace_both(
     field: Callable[..., ArrayLike],
     boundary: Callable[..., ArrayLike],
     size: int,
@@ -115,7 +116,7 @@ def trace_both(
 
 
 @pytree
-class TwoPoint(Problem):
+class TwoPoint(PosedProblem, TrajectoryProblem):
     """A problem between the times `ends`. With `free_time`, the last free number stretches them.
 
     The mesh is in the user's own time, or its negative, so that a thin layer's mesh points are
@@ -132,7 +133,7 @@ class TwoPoint(Problem):
 
     def clock(self, mesh_time: Array, free: Array) -> tuple[Array, Array]:
         """The user's time and its rate. Their derivatives carry the dependence on `ends`."""
-        fixed = frozen(self.ends)
+        fixed = stop_gradient(self.ends)
         sign = jnp.sign(fixed[1] - fixed[0])
         stretch = (self.ends[1] - self.ends[0]) / (fixed[1] - fixed[0])
         stretch = stretch * free[-1] if self.free_time else stretch
@@ -146,56 +147,88 @@ class TwoPoint(Problem):
     def boundary(self, probed: Array, free: Array) -> Array:
         return self.conditions(probed[0], probed[1], self.params.with_values(self.free, free))
 
+    def free_numbers(self, params: Parameters) -> Array:
+        return jnp.append(params.values_of(self.free), jnp.ones(int(self.free_time)))
+
+    def pose(self, guess: Guess, *, fixes_phase: bool = True) -> Self:
+        return self
+
+    def as_guess(self, result: Trajectory) -> Guess:
+        return Guess(curve_of(result), self.free_numbers(self.params))
+
+    def restarted(self, result: Trajectory) -> Self:
+        return dataclasses.replace(self, ends=result.t[np.array([0, -1])])
+
+    def with_system(self, system: Any, params: Any) -> Self:
+        if not (isinstance(system, tuple | list) and len(system) == 2) or self.free_time:
+            raise TypeError(
+                "For a result of solve_bvp, system is the pair (field, boundary). A result of "
+                "smst_trajectory takes none: solve it again with itself as the guess."
+            )
+        values = Parameters.of(params)
+        rates, conditions = _trace_both(system[0], system[1], len(self.names), values, self.free)
+        return dataclasses.replace(self, rates=rates, conditions=conditions, params=values)
+
+    def carried_by(self, result: Trajectory) -> Trajectory:
+        return dataclasses.replace(result, problem=self, _params=self.params)
+
+    @shared_jit
+    def finish(
+        self, solution: engine.Solution, throw: Any, before: Reason, after: Reason
+    ) -> Trajectory:
+        last = solution.attempt
+        reason = before + solution.reason(stop_gradient(self).clock(jnp.zeros(()), last.free))
+        if self.free_time:
+            reason += Reason.of([(last.free[-1] <= 0, _BACKWARD)], ratio=last.free[-1])
+        reason += after
+        curve, free = derivative.attach(self, solution)
+        params = self.params.with_values(
+            self.free, mask_with_nan(free, reason.failed, values=throw)
+        )
+        return assemble(
+            Trajectory,
+            Curve(self.clock(curve.mesh, free)[0], curve.values),
+            params,
+            self.names,
+            reason,
+            throw,
+            error=last.error,
+            newton_steps=last.newton_steps,
+            problem=dataclasses.replace(self, params=params),
+        )
+
+
+_BACKWARD = (
+    "The free time came out as {ratio:.3g} times the guess's, so the trajectory runs the other "
+    "way. Check that the boundary manifolds are in the order of the flow."
+)
+
 
 def solve_two_point(
     problem: TwoPoint,
-    sketch: Sketch,
-    layout: Layout,
+    initial: InitialGuess,
     first_values: Parameters,
     options: Options,
     *,
     throw: bool,
     refusal: Reason | None = None,
+    keep_size: bool = True,
 ) -> Trajectory:
-    """Solve from a sketch, unless `refusal` has found the problem ill posed."""
-    guess = _first_guess(*frozen((problem, sketch, first_values)), layout)
+    """Solve from an initial guess, unless `refusal` has found the problem ill posed."""
+    layout = initial.layout(options, problem, keep_size=keep_size)
+    guess = _first_guess(*stop_gradient((problem, initial, first_values)), layout)
     wanted = True if refusal is None else ~refusal.failed
     solution = engine.solve(problem, layout, guess, options, wanted=wanted)
-    reason = verdict(frozen(problem), solution)
-    reason = reason if refusal is None else refusal + reason
-    reason.raise_if_known(throw)
-    return result(problem, solution, reason, throw)
+    return checked(problem.finish(solution, throw, refusal or NO_FAILURE, NO_FAILURE), throw)
 
 
-@jax.jit
-def _first_guess(problem: TwoPoint, sketch: Sketch, values: Parameters, layout: Layout) -> Guess:
-    sketch = sketch.stretched(*problem.ends) if sketch.is_result else sketch
-    free = jnp.append(values.values_of(problem.free), jnp.ones(int(problem.free_time)))
-    return Guess(sketch.on(layout)[0], free)
-
-
-@jax.jit
-def verdict(problem: TwoPoint, solution: engine.Solution) -> Reason:
-    free = solution.attempt.free
-    reason = solution.reason(problem.clock(jnp.zeros(()), free))
-    if not problem.free_time:
-        return reason
-    message = (
-        "The free time came out as {ratio:.3g} times the guess's, so the trajectory runs the other "
-        "way. Check that the boundary manifolds are in the order of the flow."
-    )
-    return reason + Reason.of([(free[-1] <= 0, message)], ratio=free[-1])
-
-
-@jax.jit
-def result(
-    problem: TwoPoint, solution: engine.Solution, reason: Reason, throw: Array
-) -> Trajectory:
-    curve, free = derivative.attach(problem, solution)
-    params = problem.params.with_values(problem.free, spoil(free, reason.failed, values=throw))
-    return Trajectory._of(
-        *(problem.clock(curve.mesh, free)[0], curve.values, params, problem.names, reason, throw),
-        error=solution.attempt.error,
-        newton_steps=solution.attempt.newton_steps,
-        _problem=dataclasses.replace(problem, params=params),
-    )
+@shared_jit
+def _first_guess(
+    problem: TwoPoint, initial: InitialGuess, values: Parameters, layout: Layout
+) -> Guess:
+    if initial.is_result:  # It may have been solved between other times.
+        (first, last), t = problem.ends, initial.t
+        fractions = (t - t[0]) / (t[-1] - t[0])
+        t = jnp.append(first + fractions[:-1] * (last - first), last)
+        initial = dataclasses.replace(initial, t=t)
+    return Guess(initial.on(layout), problem.free_numbers(values))

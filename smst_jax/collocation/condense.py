@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from smst_jax.collocation.equations import Equations
+from smst_jax.core.compiling import targets_gpu
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree
 
@@ -16,17 +17,18 @@ from smst_jax.core.pytree import pytree
 _FEW_ROWS = 48
 #: A CPU eliminates this many entries at a time, so that they stay in its cache.
 _CACHED_ENTRIES = 2**15
-#: The low bits of a sort key, which hold a row's number.
+#: A mask for the low bits of a pivot's sort key, which hold its row's number.
 _ROW_BITS = 255
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @pytree
-class Operations:
+class RowOperations:
     """The row operations of every interval, as a linear function of its defects."""
 
     weights: Array
     eliminate: Partial
+    #: The norms of the rows after elimination.
     sizes: Array
 
     def __call__(self, defects: Array) -> Array:
@@ -34,49 +36,47 @@ class Operations:
 
 
 def condense(
-    equations: Equations, by_state: Array, by_free: Array, scale: Array, *, all_at_once: bool
-) -> tuple[Operations, Array]:
+    equations: Equations, by_state: Array, by_free: Array, scale: Array
+) -> tuple[RowOperations, Array]:
     """The row operations, and what they make of the columns of (left point, free numbers, right
     point). The last d rows of each interval are the equations that remain. `scale` has a row for
     each interval, or one for all."""
-    _, slots, size, count = by_free.shape
-    rows = (slots - 1) * size
-    table, weights = _table(equations, by_state, by_free, scale)
+    _, nodes, size, count = by_free.shape
+    rows = (nodes - 1) * size
+    table, weights = _local_jacobians(equations, by_state, by_free, scale)
     others = np.r_[:size, rows + size : rows + size + count, rows : rows + size]
-    if rows > _FEW_ROWS:
-        eliminate, outer = _by_lapack(table, size, others)
-    else:
-        eliminate, outer = _by_gauss_jordan(table, size, others, all_at_once)
+    method = _by_lapack if rows > _FEW_ROWS else _by_gauss_jordan
+    eliminate, outer = method(table, size, others)
     sizes = jnp.abs(outer[:, -size:]).max(axis=-1)
     sizes = jnp.pad(sizes, ((0, 0), (rows - size, 0)), constant_values=1.0)
-    return Operations(weights, eliminate, sizes), outer / sizes[..., None]
+    return RowOperations(weights, eliminate, sizes), outer / sizes[..., None]
 
 
-def _table(
+def _local_jacobians(
     equations: Equations, by_state: Array, by_free: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Each interval's Jacobian, with entries of about 1 at most, and the factors of its rows.
 
-    The columns are the slots', the free numbers', then zeros up to a whole number of vectors.
+    The columns are the nodes', the free numbers', then zeros up to a multiple of 4 for SIMD.
     """
-    _, slots, size, count = by_free.shape
+    _, nodes, size, count = by_free.shape
     per_row = equations.widths[:, None, None, None] / scale[:, None, :, None]
     by_state, by_free = per_row * by_state * scale[:, None, None], per_row * by_free
     weights = 1 / (1 + jnp.abs(by_state).max(axis=(1, 3)))
 
-    def as_columns(per_slot: Any, library: Any = jnp) -> Array:
-        flat = per_slot.reshape(*per_slot.shape[:2], slots * size)
-        return library.pad(flat, ((0, 0), (0, 0), (0, count + -(slots * size + count) % 4)))
+    def as_columns(per_node: Any, library: Any = jnp) -> Array:
+        flat = per_node.reshape(*per_node.shape[:2], nodes * size)
+        return library.pad(flat, ((0, 0), (0, 0), (0, count + -(nodes * size + count) % 4)))
 
-    # Axes: the interval, the equation's slot and variable, the column.
-    differences = np.eye(slots)[1:] - np.eye(slots)[:1]
+    # Axes: the interval, the equation's node and variable, the column.
+    differences = np.eye(nodes)[1:] - np.eye(nodes)[:1]
     identity = as_columns(differences[:, None, :, None] * np.eye(size)[:, None], np)
     matrices = as_columns(jnp.repeat(equations.matrices[..., None], size, axis=-1))
     rates = as_columns(jnp.swapaxes(by_state, 1, 2))
     table = weights[:, None, :, None] * (identity - matrices[:, :, None] * rates[:, None])
-    pushes = -weights[:, None, :, None] * jnp.einsum("nij,njdf->nidf", equations.matrices, by_free)
-    table = jax.lax.dynamic_update_slice_in_dim(table, pushes, slots * size, axis=3)
-    return jax.lax.collapse(table, 1, 3), jnp.tile(weights / scale, slots - 1)
+    on_free = -weights[:, None, :, None] * jnp.einsum("nij,njdf->nidf", equations.matrices, by_free)
+    table = jax.lax.dynamic_update_slice_in_dim(table, on_free, nodes * size, axis=3)
+    return jax.lax.collapse(table, 1, 3), jnp.tile(weights / scale, nodes - 1)
 
 
 def _by_lapack(table: Array, size: int, others: np.ndarray) -> tuple[Partial, Array]:
@@ -97,11 +97,9 @@ def _product(matrices: Array, vectors: Array) -> Array:
     return jnp.einsum("nij,nj->ni", matrices, vectors)
 
 
-def _by_gauss_jordan(
-    table: Array, size: int, others: np.ndarray, all_at_once: bool
-) -> tuple[Partial, Array]:
+def _by_gauss_jordan(table: Array, size: int, others: np.ndarray) -> tuple[Partial, Array]:
     """The same for small blocks, with half the arithmetic and no call for each interval."""
-    count = 1 if all_at_once else -(-table.size // _CACHED_ENTRIES)
+    count = 1 if targets_gpu() else -(-table.size // _CACHED_ENTRIES)
     if count == 1:
         table, order = _eliminate(table, size)
     else:
@@ -109,12 +107,13 @@ def _by_gauss_jordan(
         batches = padded.reshape(count, -1, *table.shape[1:])
         results = jax.lax.map(lambda batch: _eliminate(batch, size), batches)
         table, order = (jax.lax.collapse(result, 0, 2)[: len(table)] for result in results)
-    return Partial(functools.partial(_replay, size), table, order), _rows(table[..., others], order)
+    eliminate = Partial(functools.partial(_apply_elimination, size), table, order)
+    return eliminate, _rows(table[..., others], order)
 
 
 @functools.partial(jax.vmap, in_axes=(0, None))
 def _eliminate(table: Array, size: int) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination of the inner slots' columns, in place and with no row swaps.
+    """Gauss-Jordan elimination of the inner nodes' columns, in place and with no row swaps.
 
     Each such column ends up as the row operations' column for its pivot's row. The order that is
     returned has the pivots' rows in turn, then those that remain.
@@ -123,10 +122,10 @@ def _eliminate(table: Array, size: int) -> tuple[Array, Array]:
     unused = len(rows)
 
     def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, turns, column = state
+        table, pivot_steps, column = state
         # With the row in its lowest bits, a plain maximum does for argmax at a tenth of the cost.
         keys = (jax.lax.bitcast_convert_type(jnp.abs(column), jnp.int64) & ~_ROW_BITS) | rows
-        at = jnp.where(turns == unused, keys, -1).max() & _ROW_BITS
+        at = jnp.where(pivot_steps == unused, keys, -1).max() & _ROW_BITS
         multipliers = (column - (rows == at)) / column.at[at].get(**_IN_BOUNDS)
         row = table.at[at].get(**_IN_BOUNDS) + (columns == k)
         # Kept apart, these let XLA update the table in place.
@@ -135,14 +134,14 @@ def _eliminate(table: Array, size: int) -> tuple[Array, Array]:
         following = jax.lax.dynamic_index_in_dim(
             table, k + 1, axis=1, keepdims=False, allow_negative_indices=False
         )
-        return table, jnp.where(rows == at, k, turns), following
+        return table, jnp.where(rows == at, k, pivot_steps), following
 
     start = table, jnp.full(len(rows), unused), table[:, size]
-    table, turns, _ = jax.lax.fori_loop(size, len(rows), step, start)
-    return table, jnp.sort(turns * (_ROW_BITS + 1) + rows, stable=False) & _ROW_BITS
+    table, pivot_steps, _ = jax.lax.fori_loop(size, len(rows), step, start)
+    return table, jnp.sort(pivot_steps * (_ROW_BITS + 1) + rows, stable=False) & _ROW_BITS
 
 
-def _replay(size: int, table: Array, order: Array, defects: Array) -> Array:
+def _apply_elimination(size: int, table: Array, order: Array, defects: Array) -> Array:
     _, rows, columns = table.shape
     defects = _rows(defects, order)
     mixed = _product(table, jnp.pad(defects[:, :-size], ((0, 0), (size, columns - rows))))

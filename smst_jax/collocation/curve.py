@@ -8,9 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation import scheme
-from smst_jax.collocation.problem import Layout
+from smst_jax.collocation.layout import Layout
 from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import frozen, pytree
+from smst_jax.core.pytree import pytree, stop_gradient
+from smst_jax.numerics.polynomials import (
+    Polynomial,
+    barycentric_weights,
+    interpolation,
+    lobatto_nodes,
+    to_legendre,
+)
+from smst_jax.numerics.scales import TINY
+
+#: Bounds on a neighbour's relative width, which keep products of distances finite and nonzero.
+_WIDTH_RATIOS = 1e-30, 1e6
+#: A neighbour's node counts half if the node polynomial there is this fraction of its size inside.
+#: A nearer node would only amplify rounding.
+_MIN_NODE_POLYNOMIAL = 0.3
+#: A binary search is a loop, which takes longer to compile than this many points take to scan.
+_SHORT_MESH = 100
 
 
 @pytree
@@ -24,7 +40,7 @@ class Curve:
     @classmethod
     def sample(cls, function: Callable[[Array], Array], mesh: Array, count: int) -> Self:
         """The interpolant of a function of one time, with `count` nodes on each interval."""
-        times = node_times(mesh, scheme.lobatto_nodes(count))
+        times = node_times(mesh, lobatto_nodes(count))
         return cls(mesh, jax.vmap(jax.vmap(function))(times))
 
     @property
@@ -36,23 +52,22 @@ class Curve:
         interval, fraction = locate(self.mesh, t)
         return self.polynomial(interval)(fraction)
 
-    def polynomial(self, interval: Array) -> Callable[[Array], Array]:
+    def polynomial(self, interval: Array) -> Polynomial:
         """One interval's values, as a function of the fraction of the way through it."""
         first = self.values[:, :1]
-        terms = mix(scheme.to_legendre(self.values.shape[1]), self.values - first)[interval]
-        first = first[interval, 0]
-
-        def clenshaw(fraction: Array) -> Array:
-            x, this, later = 2 * fraction - 1, terms[-1], 0 * first
-            for k in reversed(range(len(terms) - 1)):
-                rising, falling = (2 * k + 1) / (k + 1), (k + 1) / (k + 2)
-                this, later = terms[k] + rising * x * this - falling * later, this
-            return first + this
-
-        return clenshaw
+        terms = at_nodes(to_legendre(lobatto_nodes(self.values.shape[1])), self.values - first)
+        return Polynomial(first[interval, 0], terms[interval])
 
 
-def mix(weights: np.ndarray, values: Array) -> Array:
+@pytree
+class Guess:
+    """What Newton's method starts from: a curve on its mesh, and the free numbers."""
+
+    curve: Curve
+    free: Array
+
+
+def at_nodes(weights: np.ndarray, values: Array) -> Array:
     """Apply a matrix to the nodes of every interval."""
     return jnp.einsum("ij,njd->nid", weights, values)
 
@@ -63,25 +78,24 @@ def node_times(mesh: Array, nodes: Array | np.ndarray) -> Array:
 
 def locate(mesh: Array, t: Array) -> tuple[Array, Array]:
     """The interval that holds `t`, and how far through it `t` lies."""
-    # A binary search is a loop, which takes longer to compile than a short mesh takes to scan.
-    method = "compare_all" if len(mesh) <= 100 else "scan"
-    after = jnp.searchsorted(frozen(mesh), frozen(t), side="right", method=method)
+    method = "compare_all" if len(mesh) <= _SHORT_MESH else "scan"
+    after = jnp.searchsorted(stop_gradient(mesh), stop_gradient(t), side="right", method=method)
     interval = jnp.clip(after - 1, 0, len(mesh) - 2)
     width = mesh[interval + 1] - mesh[interval]
     return interval, (t - mesh[interval]) / jnp.where(width > 0, width, 1.0)
 
 
 def dense_values(layout: Layout, widths: Array, stages: Array) -> Array:
-    """The values of the curve of degree s through a solution at the working scheme's s nodes.
+    """The values of the curve of degree s through a solution at the scheme's s nodes.
 
     The collocation polynomial takes its last coefficient from the field, whose rounding error
     grows like 1/eps. Here it comes from the nearest node of each neighbour in the same segment.
     """
     count = stages.shape[1] - 1
-    nodes, targets = scheme.lobatto_nodes(count), scheme.lobatto_nodes(count + 1)
+    nodes, targets = lobatto_nodes(count), lobatto_nodes(count + 1)
     node_polynomial = (targets[:, None] - nodes).prod(axis=-1)
     changes = stages - stages[:, :1]
-    through_nodes = mix(scheme.padded(scheme.interpolation(count, targets)), changes)
+    through_nodes = at_nodes(scheme.padded(interpolation(nodes, targets)), changes)
     top = _top_coefficient(layout, widths, stages, np.abs(node_polynomial).max())
     values = stages[:, :1] + through_nodes + node_polynomial[:, None] * top[:, None]
     is_last = (np.arange(count + 1) == count)[:, None]
@@ -91,22 +105,18 @@ def dense_values(layout: Layout, widths: Array, stages: Array) -> Array:
 def _top_coefficient(layout: Layout, widths: Array, stages: Array, size: float) -> Array:
     """The divided difference over an interval's nodes and one more, averaged over both sides."""
     count = stages.shape[1] - 1
-    nodes = scheme.lobatto_nodes(count)
-    barycentric = 1 / (nodes[:, None] - nodes + np.eye(count)).prod(axis=-1)
+    nodes = lobatto_nodes(count)
     widths = jnp.pad(widths, 1)
     neighbours = jnp.where(layout.at_segment_end, 0.0, jnp.stack([widths[:-2], widths[2:]]))
-    ratios = neighbours / jnp.maximum(widths[1:-1], 1e-300)
-    gaps = nodes[1] * jnp.clip(ratios, 1e-30, 1e6)[..., None]
-    slots = scheme.working(count).nodes
-    distances = np.array([-1.0, 1.0])[:, None, None] * (
-        gaps + np.stack([slots, 1 - slots])[:, None]
-    )
+    ratios = neighbours / jnp.maximum(widths[1:-1], TINY)
+    gaps = nodes[1] * jnp.clip(ratios, *_WIDTH_RATIOS)[..., None]
+    own = scheme.working(count).nodes
+    distances = np.array([-1.0, 1.0])[:, None, None] * (gaps + np.stack([own, 1 - own])[:, None])
     before = jnp.concatenate([stages[:1, 0], stages[:-1, -2]])
     after = jnp.concatenate([stages[1:, 2], stages[-1:, -1]])
-    rises = jnp.stack([before, after])[:, :, None] - stages
-    # A neighbour that is much shorter would only amplify rounding.
-    leverage = jnp.where(np.arange(count + 1) == 1, 1.0, distances).prod(axis=-1) ** 2
-    trust = leverage / (leverage + (0.3 * size) ** 2)
-    trust /= jnp.maximum(trust[0] + trust[1], 1.0)
-    weights = trust[..., None] * scheme.padded(barycentric) / distances
-    return (weights[..., None] * rises).sum(axis=(0, 2))
+    differences = jnp.stack([before, after])[:, :, None] - stages
+    squared = jnp.where(np.arange(count + 1) == 1, 1.0, distances).prod(axis=-1) ** 2
+    shares = squared / (squared + (_MIN_NODE_POLYNOMIAL * size) ** 2)
+    shares /= jnp.maximum(shares[0] + shares[1], 1.0)
+    weights = shares[..., None] * scheme.padded(barycentric_weights(nodes)) / distances
+    return (weights[..., None] * differences).sum(axis=(0, 2))

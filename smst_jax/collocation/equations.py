@@ -1,24 +1,24 @@
 """The collocation equations on one mesh: their residual, and their Jacobian in blocks."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from smst_jax.collocation import scheme
 from smst_jax.collocation.curve import node_times
-from smst_jax.collocation.problem import Layout, Problem
+from smst_jax.collocation.layout import Layout
+from smst_jax.collocation.problem import BoundaryValueProblem
 from smst_jax.core.inputs import Array
 from smst_jax.core.pytree import pytree, static
-
-T = TypeVar("T")
+from smst_jax.numerics.dense import value_and_jacobian
 
 
 @pytree
 class Blocks:
-    """The field and its derivatives at every slot, and those of the boundary conditions."""
+    """The field and its derivatives at every node, and those of the boundary conditions.
+    `a_by_b` is ∂a/∂b, `stages` are the states at the nodes, and `free` the unknown parameters."""
 
     stages: Array
     free: Array
@@ -27,7 +27,7 @@ class Blocks:
     rates_by_free: Array
     probed: Array
     boundary: Array
-    #: Shape (conditions, probes, slots, d): by the slots of each probe's interval.
+    #: Shape (conditions, probes, nodes, d): by the nodes of each probe's interval.
     boundary_by_state: Array
     boundary_by_free: Array
 
@@ -36,7 +36,7 @@ class Blocks:
 class Equations:
     """A problem, discretised. Each interval has its own `scheme.Tableau`."""
 
-    problem: Problem
+    problem: BoundaryValueProblem
     mesh: Array
     widths: Array
     nodes: Array
@@ -48,7 +48,7 @@ class Equations:
     @classmethod
     def of(
         cls,
-        problem: Problem,
+        problem: BoundaryValueProblem,
         layout: Layout,
         mesh: Array,
         dimension: int,
@@ -56,7 +56,7 @@ class Equations:
         use_reference: Array | bool = False,
     ) -> Self:
         working, reference = scheme.working(layout.stages), scheme.reference(layout.stages)
-        higher = use_reference & (layout.depth < 1)
+        higher = use_reference & ~layout.is_end_interval
         nodes = jnp.where(higher[:, None], reference.nodes, working.nodes)
         matrices = jnp.where(higher[:, None, None], reference.matrix, working.matrix)
         slopes = jnp.where(higher[:, None], reference.slope, working.slope)
@@ -65,7 +65,7 @@ class Equations:
     def residual(self, unknowns: Array) -> Array:
         """The collocation equations interval by interval, then the boundary conditions."""
         stages, free = self.layout.unpack(unknowns, self.dimension)
-        rates = self._at_slots(self.problem.field, stages, free)
+        rates = self._at_nodes(self.problem.field, stages, free)
         integrals = self.widths[:, None, None] * (self.matrices @ rates)
         defects = stages[:, 1:] - stages[:, :1] - integrals
         probed = self.problem.probes(self.layout).read(stages, rates)
@@ -75,13 +75,11 @@ class Equations:
         stages, free = self.layout.unpack(unknowns, self.dimension)
         size = self.dimension
 
-        def field_and_jacobian(t: Array, z: Array, free: Array, in_core: Array) -> list[Array]:
-            def field(both: Array) -> tuple[Array, Array]:
-                return (self.problem.field(t, both[:size], both[size:], in_core),) * 2
+        def field_and_jacobian(t: Array, z: Array, free: Array, in_core: Array) -> Any:
+            field, both = self.problem.field, jnp.concatenate([z, free])
+            return value_and_jacobian(lambda x: field(t, x[:size], x[size:], in_core), both)
 
-            return list(jax.jacfwd(field, has_aux=True)(jnp.concatenate([z, free])))
-
-        jacobian, rates = self._at_slots(field_and_jacobian, stages, free)
+        rates, jacobian = self._at_nodes(field_and_jacobian, stages, free)
         by_state, by_free = jacobian[..., :size], jacobian[..., size:]
 
         probes = self.problem.probes(self.layout)
@@ -97,8 +95,8 @@ class Equations:
         conditions = boundary, boundary_by_state, boundary_by_free
         return Blocks(stages, free, rates, by_state, by_free, probed, *conditions)
 
-    def _at_slots(self, function: Callable[..., T], stages: Array, free: Array) -> T:
-        over_slots = jax.vmap(function, in_axes=(0, 0, None, None))
-        over_intervals = jax.vmap(over_slots, in_axes=(0, 0, None, 0))
-        in_core = np.asarray(self.layout.depth == 0)
+    def _at_nodes(self, function: Callable[..., Any], stages: Array, free: Array) -> Any:
+        over_nodes = jax.vmap(function, in_axes=(0, 0, None, None))
+        over_intervals = jax.vmap(over_nodes, in_axes=(0, 0, None, 0))
+        in_core = self.layout.depth == 0
         return over_intervals(node_times(self.mesh, self.nodes), stages, free, in_core)

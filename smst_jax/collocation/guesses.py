@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.curve import Curve
+from smst_jax.collocation.layout import Layout
 from smst_jax.collocation.mesh import resized
 from smst_jax.collocation.options import GROWTH, Options
-from smst_jax.collocation.problem import Layout, Problem
-from smst_jax.collocation.trajectory import Trajectory, ascending
+from smst_jax.collocation.problem import BoundaryValueProblem
+from smst_jax.collocation.trajectory import Trajectory, ascending, curve_of
 from smst_jax.core.inputs import Array, ArrayLike, as_floats, in_order, known
 from smst_jax.core.pytree import is_traced, pytree, static
 
 
 @pytree
-class Sketch:
+class InitialGuess:
     """A rough trajectory: times, and for each interval the values at its Lobatto nodes."""
 
     t: Array
@@ -52,7 +52,7 @@ class Sketch:
         times = known(result.t)
         if times is not None and not np.isfinite(times).all():
             raise ValueError(f"guess is a failed result, which holds no curve: {result.reason}")
-        values = result._values
+        values = curve_of(result).values
         if names is not None and names != result.names and set(names) == set(result.names):
             values = values[..., np.array([result.names.index(name) for name in names])]
         return cls(result.t, values, is_result=True)
@@ -65,7 +65,9 @@ class Sketch:
     def dimension(self) -> int:
         return self.values.shape[-1]
 
-    def layout(self, options: Options, problem: Problem, *, keep_size: bool = True) -> Layout:
+    def layout(
+        self, options: Options, problem: BoundaryValueProblem, *, keep_size: bool = True
+    ) -> Layout:
         """The first layout. With concrete values, guesses of many lengths share a few sizes."""
         intervals = options.smooth_intervals * GROWTH
         if (self.is_result and keep_size) or not options.adapt:
@@ -76,16 +78,10 @@ class Sketch:
             intervals *= GROWTH
         return options.layout(intervals, self.dimension)
 
-    def on(self, layout: Layout) -> tuple[Curve, Array]:
-        """The sketch on an ascending mesh, and the sign that turns time into that mesh's."""
-        curve, sign = ascending(self.t, self.values)
-        return Curve.sample(curve, resized(curve.mesh, layout.intervals), layout.slots), sign
-
-    def stretched(self, first: Array, last: Array) -> "Sketch":
-        """The same states over another interval of time."""
-        fractions = (self.t - self.t[0]) / (self.t[-1] - self.t[0])
-        t = jnp.append(first + fractions[:-1] * (last - first), last)
-        return Sketch(t, self.values, self.is_result)
+    def on(self, layout: Layout) -> Curve:
+        """The guess on an ascending mesh."""
+        curve = ascending(self.t, self.values)[0]
+        return Curve.sample(curve, resized(curve.mesh, layout.intervals), layout.nodes)
 
 
 def as_times(t: ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""The one mesh rule: equal errors on all intervals, with widths that change gradually."""
+"""Mesh selection: equal errors on all intervals, with widths that change gradually."""
 
 from typing import Any
 
@@ -8,39 +8,51 @@ import numpy as np
 
 from smst_jax.collocation.attempt import Attempt
 from smst_jax.collocation.curve import locate
-from smst_jax.collocation.problem import Layout
+from smst_jax.collocation.layout import Layout
 from smst_jax.core.inputs import Array
 
 #: Wanted widths change by at most this much per unit of time, so neighbours differ by at most
-#: exp(1.5). Long intervals do not damp: a layer must have died out before they begin.
+#: exp(1.5). Lobatto IIIA is not L-stable, so a layer must have decayed before long intervals begin.
 _GRADING = 1.5
 #: One new mesh coarsens no interval by more than this, relative to the worst.
 _MAX_COARSENING = 8.0
+#: Smaller errors are rounding, and say nothing of the mesh.
+_LEAST_ERROR = 1e-16
+#: The width that stands for an empty interval's, so that ratios of widths stay finite.
+_EMPTY = 1e-200
+#: A wanted width whose logarithm changes less than this is constant, and its formula 0/0.
+_UNIFORM = 1e-8
+#: `h |λ|` per stage: of an interval too long to resolve a layer, and of one that resolves it.
+_STIFF, _IN_LAYER = 3.0, 0.2
+#: An error that changes across an interval by this fraction of the local error shows a layer.
+_MIN_JUMP = 0.3
 
 
 def better_mesh(old: Layout, new: Layout, attempt: Attempt, tol: Array) -> Array:
     """A mesh for the layout `new`, from the errors of an attempt on `old`.
 
-    An interval's error goes like its width to the power `slots`, which gives each place a wanted
-    width H. The new points are equally spaced in `∫ dt / H`, with H linear on each old interval.
+    An interval's error goes like its width to the power `nodes`, which gives each place a wanted
+    width H. The new points are equally spaced in `∫ dt / H`, with H linear on each old interval:
+    de Boor's equidistribution (Ascher, Mattheij and Russell, *Numerical Solution of Boundary Value
+    Problems for Ordinary Differential Equations*, chapter 9).
     """
     mesh = attempt.curve.mesh
-    widths = jnp.maximum(mesh[1:] - mesh[:-1], 1e-200)
+    widths = jnp.maximum(mesh[1:] - mesh[:-1], _EMPTY)
     segment = old.segment
     members = segment == np.arange(len(old.segments))[:, None]
 
-    def share_out(counts: Array) -> Array:
+    def distributed(counts: Array) -> Array:
         totals = jnp.where(members, counts, 0.0).sum(axis=1)
         return counts * (np.array(new.segments) / totals)[segment]
 
-    errors = jnp.where(jnp.isfinite(attempt.error), attempt.local_errors, 1.0) * old.importance
-    demand = jnp.clip(errors, 1e-16, 1.0) ** (1 / old.slots)
-    wanted = widths / share_out(jnp.maximum(demand, demand.max() / _MAX_COARSENING))
+    errors = jnp.where(jnp.isfinite(attempt.error), attempt.local_errors, 1.0) * old.error_weights
+    density = jnp.clip(errors, _LEAST_ERROR, 1.0) ** (1 / old.nodes)
+    wanted = widths / distributed(jnp.maximum(density, density.max() / _MAX_COARSENING))
     left, right = _graded(wanted, widths, _layer_widths(old, attempt, tol), old)
 
     growth = jnp.log(right / left)
-    growth = jnp.where(jnp.abs(growth) < 1e-8, 1e-8, growth)
-    counts = share_out(widths / left * growth / jnp.expm1(growth))
+    growth = jnp.where(jnp.abs(growth) < _UNIFORM, _UNIFORM, growth)
+    counts = distributed(widths / left * growth / jnp.expm1(growth))
     cumulative = jnp.pad(jnp.cumsum(counts), (1, 0))
     interval, fraction = locate(cumulative, jnp.arange(new.total + 1.0))
     fraction = jnp.expm1(fraction * growth[interval]) / jnp.expm1(growth[interval])
@@ -53,16 +65,16 @@ def _layer_widths(layout: Layout, attempt: Attempt, tol: Array) -> Array:
     a boundary layer is far thinner than its interval.
 
     Such a layer spoils the whole solution evenly, so the errors do not show where it is. It shows
-    as an error that jumps between mesh points, where a long interval is otherwise at its best.
+    as an error that jumps between mesh points, where collocation is otherwise superconvergent.
     """
     widths = attempt.curve.mesh[1:] - attempt.curve.mesh[:-1]
-    usable = (widths > 0) & (layout.depth < 1)
+    usable = (widths > 0) & ~layout.is_end_interval
     index = np.arange(layout.total)
     ends = jnp.stack([jnp.argmax(usable), layout.total - 1 - jnp.argmax(usable[::-1])])
-    is_stiff = widths * attempt.fastest_rates > 3 * layout.stages
-    rings = (attempt.jumps > 0.3 * attempt.local_errors) & (attempt.jumps > 0.1 * tol)
-    has_layer = (index == ends[:, None]) & is_stiff & (rings | jnp.isinf(attempt.error))
-    return jnp.where(has_layer, 0.2 * layout.stages / attempt.fastest_rates, jnp.inf)
+    is_stiff = widths * attempt.fastest_rates > _STIFF * layout.stages
+    jumps = attempt.error_jumps > jnp.maximum(_MIN_JUMP * attempt.local_errors, tol / 10)
+    has_layer = (index == ends[:, None]) & is_stiff & (jumps | jnp.isinf(attempt.error))
+    return jnp.where(has_layer, _IN_LAYER * layout.stages / attempt.fastest_rates, jnp.inf)
 
 
 def _graded(wanted: Array, widths: Array, layers: Array, layout: Layout) -> tuple[Array, Array]:

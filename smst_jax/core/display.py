@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 #: Longer lists of numbers or of parameters are cut short.
-_MOST = 12
+_MAX_SHOWN = 12
 _CELL = '<{0} style="text-align:left;padding:2px 8px">{1}</{0}>'
 
 
@@ -29,7 +29,7 @@ def grid(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def numbers(values: Any, digits: int = 6) -> str:
     """A list of real or complex numbers."""
     flat = np.ravel(values)
-    shown = [f"{x.real if x.imag == 0 else x:.{digits}g}" for x in flat[:_MOST]]
+    shown = [f"{x.real if x.imag == 0 else x:.{digits}g}" for x in flat[:_MAX_SHOWN]]
     return _listed([text.replace("j", "i") for text in shown], len(flat))
 
 
@@ -37,7 +37,7 @@ def assignments(values: Any, digits: int = 12) -> str:
     """Parameters or coordinates as `eps = 0.01, k = 2`. Arrays and pytrees show their size."""
     if not isinstance(values, Mapping):
         return _brief(values, digits)
-    shown = [f"{name} = {_brief(x, digits)}" for name, x in list(values.items())[:_MOST]]
+    shown = [f"{name} = {_brief(x, digits)}" for name, x in list(values.items())[:_MAX_SHOWN]]
     return _listed(shown, len(values))
 
 
@@ -46,7 +46,7 @@ def state(z: Any, names: Sequence[str]) -> str:
 
 
 def stability(growth: Any) -> str:
-    """The verdict on some eigenvalues, or logarithms of multipliers."""
+    """In words, from eigenvalues or from logarithms of Floquet multipliers."""
     rates = np.real(growth)
     if not np.isfinite(rates).all():
         return "unknown"

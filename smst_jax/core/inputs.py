@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.core.pytree import frozen, has_tracer, is_traced
+from smst_jax.core.pytree import is_traced, library_for, stop_gradient
 
 Array = jax.Array
 #: A number, a list, a tuple, a numpy array or a JAX array.
@@ -28,9 +28,7 @@ def as_floats(value: ArrayLike, what: str) -> Array:
     """A real, finite float64 array. `what` names the value in an error."""
     require_float64()
     refuse_masked(value, what)
-    library: Any = np
-    if has_tracer(value):
-        library = jnp
+    library = library_for(value)
     try:
         array = library.asarray(value)
     except (TypeError, ValueError) as error:
@@ -77,8 +75,21 @@ def in_order(value: ArrayLike, names: Sequence[str], what: str) -> Array:
     columns = [as_floats(value[name], f"{what}[{name!r}]") for name in names]
     if len({column.shape for column in columns} - {()}) > 1:
         raise ValueError(f"The arrays in {what} must all have the same length.")
-    library: Any = jnp if has_tracer(columns) else np
+    library = library_for(columns)
     return library.stack(library.broadcast_arrays(*columns), axis=-1)
+
+
+def as_ranges(ranges: Any, what: str) -> dict[str, tuple[float, float]]:
+    """`(low, high)` by name."""
+    if not isinstance(ranges, Mapping) or not all(isinstance(name, str) for name in ranges):
+        raise TypeError(f'{what} must be a mapping such as {{"k": (0, 1)}}, not {ranges!r}.')
+    found = {
+        name: require_known(as_floats(x, f"{what}[{name!r}]"), what) for name, x in ranges.items()
+    }
+    for name, pair in found.items():
+        if pair.shape != (2,) or not pair[0] < pair[1]:
+            raise ValueError(f"{what}[{name!r}] must be (low, high) with low < high, not {pair}.")
+    return {name: (float(low), float(high)) for name, (low, high) in found.items()}
 
 
 def as_scalar(value: ArrayLike, what: str) -> Array:
@@ -151,7 +162,7 @@ def index_of(name: str | int, names: tuple[str, ...]) -> int:
 
 def known(value: ArrayLike) -> np.ndarray | None:
     """The value as a numpy array, or None under `jit` or `vmap`."""
-    return None if is_traced(value) else np.asarray(frozen(value))
+    return None if is_traced(value) else np.asarray(stop_gradient(value))
 
 
 def require_known(value: ArrayLike, what: str) -> np.ndarray:

@@ -13,9 +13,11 @@ from pathlib import Path
 
 import jax
 
-#: The share of the free mappings that compiled programs may take. One public call compiles far
+from smst_jax.core import executables
+
+#: The fraction of the free mappings that compiled programs may take. One public call compiles far
 #: less than the rest.
-_SHARE = 0.6
+_FRACTION = 0.6
 #: Fewer than this many are never worth compiling again: they are about one solver's.
 _FEW = 2000
 #: Counting takes milliseconds, and compiling adds only some hundreds of mappings a second.
@@ -27,7 +29,7 @@ _next_count, _has_warned = 0.0, False
 _kept = 0
 
 
-def make_room() -> None:
+def clear_caches_if_needed() -> None:
     """Drop JAX's compiled programs if they near the limit. They are compiled again when needed."""
     global _next_count, _has_warned, _kept
     if time.monotonic() < _next_count:
@@ -40,9 +42,10 @@ def make_room() -> None:
         return
     _kept = min(_kept, compiled)
     droppable = compiled - _kept
-    if droppable <= max(_FEW, _SHARE * (limit - used + droppable)):
+    if droppable <= max(_FEW, _FRACTION * (limit - used + droppable)):
         return
     jax.clear_caches()
+    executables.clear()
     gc.collect()
     _kept = _count()[1]
     if not _has_warned:

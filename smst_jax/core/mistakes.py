@@ -6,7 +6,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 from jax import errors
+
+from smst_jax.core.inputs import Array
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "smst_jax", "contextlib")
 _TO_NUMPY = errors.TracerArrayConversionError, errors.ConcretizationTypeError
@@ -17,6 +20,11 @@ SAFE_FORMS = (
     "a jnp.where whose other branch is not finite."
 )
 NO_JACOBIAN = f"The field is finite {{place}}, but its Jacobian is NaN or infinite. {SAFE_FORMS}"
+
+
+def lacks_jacobian(rates: Array, jacobian: Array) -> Array:
+    """The condition for `NO_JACOBIAN`."""
+    return jnp.isfinite(rates).all() & ~jnp.isfinite(jacobian).all()
 
 
 @contextlib.contextmanager
@@ -56,6 +64,8 @@ def _advice(error: Exception) -> tuple[type[Exception], str] | None:
         )
     if isinstance(error, TypeError) and "JAX arrays are immutable" in str(error):
         return TypeError, "assigns to an entry of a JAX array. Return a list of the values."
+    if isinstance(error, TypeError) and str(error).startswith("xor does not accept"):
+        return TypeError, "uses ^, which in Python is no power. Write x**2."
     if isinstance(error, KeyError):
         return ValueError, f"reads the key {error}, which is missing. Add it to params."
     return None

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 #: Seconds for which a loop runs before its bar appears unasked.
-_PATIENCE = 3.0
+_DELAY = 3.0
 #: Seconds between the lines that a bar adds to a log.
 _LOG_INTERVAL = 60.0
 
@@ -25,7 +25,7 @@ def progress_bar(wanted: bool | None, description: str, **options: Any) -> Any:
     return tqdm(
         desc=description,
         disable=is_forbidden or not is_shown,
-        delay=_PATIENCE if wanted is None else 0.0,
+        delay=_DELAY if wanted is None else 0.0,
         leave=False,
         file=file,
         **options,

@@ -29,7 +29,7 @@ _FOLDERS = (
 )
 _INSTALLED = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 #: Past this many objects, which take some seconds, a function counts as unlike any other.
-_MOST_OBJECTS = 500_000
+_MAX_OBJECTS = 500_000
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 #: What Python keeps in a class for its own use, or to say where the class stands in its file.
 _BOOKKEEPING = ("__doc__", "__firstlineno__", "__slotnames__", "__dataclass_fields__", "_abc_impl")
@@ -51,38 +51,26 @@ def digest(root: Any) -> str:
     return total.hexdigest()
 
 
-def masked_arrays(root: Any) -> list[np.ma.MaskedArray]:
-    """The arrays of numbers with masked entries that `root` refers to."""
-    return [
-        item
-        for item in reachable(root)
-        if isinstance(item, np.ma.MaskedArray)
-        and item is not np.ma.masked
-        and item.dtype.kind in "iufc"
-        and np.ma.is_masked(item)
-    ]
-
-
 def reachable(root: Any) -> Iterator[Any]:
-    """`root` and all that it refers to, depth first. What was met before is given by its number."""
-    met: dict[int, tuple[int, Any]] = {}  # It keeps each item alive, so that no id is reused.
-    waiting = [root]
-    while waiting:
-        if len(met) > _MOST_OBJECTS:
+    """`root` and all that it refers to, depth first. A repeated item is given by its number."""
+    seen: dict[int, tuple[int, Any]] = {}  # It keeps each item alive, so that no id is reused.
+    pending = [root]
+    while pending:
+        if len(seen) > _MAX_OBJECTS:
             yield uuid.uuid4().hex
             return
-        item = waiting.pop()
+        item = pending.pop()
         if type(item) in (*_PLAIN, bytes):
             yield item
-        elif id(item) in met:
-            yield f"the same as {met[id(item)][0]}"
+        elif id(item) in seen:
+            yield f"the same as {seen[id(item)][0]}"
         else:
             # Whether equal tuples are one object is the interpreter's choice.
             if type(item) not in (tuple, frozenset):
-                met[id(item)] = len(met), item
+                seen[id(item)] = len(seen), item
             parts = _parts(item)
             yield from (item, len(parts))
-            waiting += reversed(parts)
+            pending += reversed(parts)
 
 
 def _parts(item: Any) -> list[Any]:
@@ -163,10 +151,10 @@ def _object_parts(item: Any) -> list[Any]:
     try:
         if isinstance(item, jax.stages.Wrapped):
             return [getattr(item, "__wrapped__", None)]
-        recipe = item.__reduce_ex__(4)
-        if isinstance(recipe, str):
-            return [recipe, getattr(item, "__wrapped__", None)]
-        return [type(item), *recipe[1:3], *(list(entries or ()) for entries in recipe[3:5])]
+        reduced = item.__reduce_ex__(4)
+        if isinstance(reduced, str):
+            return [reduced, getattr(item, "__wrapped__", None)]
+        return [type(item), *reduced[1:3], *(list(entries or ()) for entries in reduced[3:5])]
     except Exception:  # It cannot be copied, like a file or a lock.
         return [type(item)]
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 
-from smst_jax.core.failure import Reason, SolveError, watching
-from smst_jax.core.inputs import Array, require_float64
+from smst_jax.core.failure import Reason, SolveError, collecting_failures
+from smst_jax.core.inputs import Array, check_function, require_float64
 from smst_jax.core.jaxprs import Program
-from smst_jax.core.mappings import make_room
-from smst_jax.core.pytree import has_tracer, is_staged, is_usable_beside, pytree, static
+from smst_jax.core.mappings import clear_caches_if_needed
+from smst_jax.core.pytree import has_tracer, is_in_scope, is_staged, pytree, static
 
 #: What a function raises, with concrete values, where its compiled form gives NaN.
 FAILURES = (SolveError, ValueError, ArithmeticError)
@@ -37,29 +37,24 @@ class Staged:
         """The function's result, with a shape and a dtype in place of each array."""
         return self.structure.unflatten(self.program.outputs)[0]
 
-    @property
-    def largest_array(self) -> int:
-        """The number of entries in the largest array that the function makes."""
-        return self.program.largest_array
-
 
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function` for arguments like `examples`."""
-    make_room()
+    clear_caches_if_needed()
 
-    def watched(*args: Any) -> tuple[Any, Reason]:
-        with watching() as seen:
+    def with_reason(*args: Any) -> tuple[Any, Reason]:
+        with collecting_failures() as collected:
             result = function(*args)
-        witness = jax.tree.leaves(args)[0]
-        own = [reason for reason in seen if is_usable_beside(reason, witness)]
+        outer_tracer = jax.tree.leaves(args)[0]
+        own = [reason for reason in collected if is_in_scope(reason, outer_tracer)]
         return result, functools.reduce(operator.add, own or [Reason.of([(False, "")])])
 
-    program, captured, structure = Program.of(watched, *examples)
+    program, captured, structure = Program.of(with_reason, *examples)
     return Staged(captured, program, structure)
 
 
 def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function inside a `jax.jit`, whose solvers can raise and be watched."""
+    """The function inside a `jax.jit`, whose solvers can raise and report their failures."""
     is_jitted = isinstance(function, jax.stages.Wrapped)
     return getattr(function, "__wrapped__", function) if is_jitted else function
 
@@ -67,11 +62,7 @@ def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
 def check_loop(call: str, function: Any, params: Any) -> None:
     """The checks that `fit` and `sweep` share."""
     require_float64()
-    if not callable(function):
-        raise TypeError(
-            f"The first argument of {call} must be a function of params, not "
-            f"{type(function).__name__}."
-        )
+    check_function(function, f"The first argument of {call}")
     if not isinstance(params, Mapping):
         raise TypeError(f"params must be a mapping by name, not {type(params).__name__}.")
     if is_staged() or has_tracer(dict(params)):

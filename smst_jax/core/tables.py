@@ -55,8 +55,8 @@ def table(
     A batch gains the column "member". The names in `states` are the user's, so they are kept, and
     any other that clashes with one gains an underscore.
     """
-    parts = [{name: _concrete(x) for name, x in part.items()} for part in (before, states)]
-    parts.append({name: _concrete(x) for name, x in (after or {}).items()})
+    given = before, states, after or {}
+    parts = [{name: require_known(x, "A table") for name, x in part.items()} for part in given]
     shape = np.broadcast_shapes(*(x.shape for part in parts for x in part.values()))
     if batch:
         padded = batch + (1,) * (len(shape) - len(batch))
@@ -72,12 +72,8 @@ def table(
 
 def by_name(z: ArrayLike, names: Sequence[str], pattern: str = "{}") -> Columns:
     """The columns of an array of states."""
-    states = _concrete(z)
+    states = require_known(z, "A table")
     return {pattern.format(name): states[..., at] for at, name in enumerate(names)}
-
-
-def _concrete(value: ArrayLike) -> np.ndarray:
-    return require_known(value, "A table")
 
 
 def _cell(value: Any) -> Any:

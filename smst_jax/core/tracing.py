@@ -14,15 +14,19 @@ import jax.numpy as jnp
 
 from smst_jax.core.inputs import Array, check_function, require_float64
 from smst_jax.core.jaxprs import Program
-from smst_jax.core.mappings import make_room
+from smst_jax.core.mappings import clear_caches_if_needed
 from smst_jax.core.mistakes import explaining
 from smst_jax.core.pytree import pytree, static
 
 T = TypeVar("T")
 
 
+class Function:
+    """A user's function in any form. It returns one vector, and files do not hold it."""
+
+
 @pytree
-class Traced:
+class Traced(Function):
     """A function of float64 pytrees that returns one vector."""
 
     captured: tuple[Array, ...]
@@ -30,17 +34,14 @@ class Traced:
 
     @property
     def size(self) -> int:
-        return self.program.outputs[0].size
-
-    def uses_input(self, position: int) -> bool:
-        return self.program.uses_input(len(self.captured) + position)
+        return self.program.size
 
     def __call__(self, *args: Any) -> Array:
         return _evaluate(self.program, self.captured, jax.tree.leaves(args))
 
 
 @pytree
-class Absent:
+class Absent(Function):
     """What a loaded result holds in place of a `Traced` function: files hold no code."""
 
     size: int = static()
@@ -52,13 +53,13 @@ class Absent:
         )
 
 
-def with_functions_of(tree: T, donor: Any) -> T:
-    """`tree` with each `Absent` function taken from `donor`, if that is a pytree like it."""
+def with_functions_of(tree: T, source: Any) -> T:
+    """`tree` with each `Absent` function taken from `source`, if that is a pytree like it."""
 
     def is_function(node: Any) -> bool:
-        return isinstance(node, Traced | Absent)
+        return isinstance(node, Function)
 
-    (own, form), (theirs, their_form) = (jax.tree.flatten(x, is_function) for x in (tree, donor))
+    (own, form), (theirs, their_form) = (jax.tree.flatten(x, is_function) for x in (tree, source))
     if form != their_form:  # type: ignore[operator]
         return tree
     pairs = zip(own, theirs, strict=True)
@@ -73,7 +74,7 @@ def _evaluate(program: Program, captured: tuple[Array, ...], args: list[Array]) 
 def trace(function: Callable[..., Array], *examples: Any) -> Traced:
     """Trace `function` for arguments shaped like `examples`."""
     require_float64()
-    make_room()
+    clear_caches_if_needed()
     program, captured, _ = Program.of(function, *examples)
     if found := program.bad_index(*captured, *jax.tree.leaves(examples)):
         raise IndexError(

@@ -8,42 +8,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.inputs import Array
 from smst_jax.core.staging import Staged, stage
-from smst_jax.fitting.plateaus import verdict
-from smst_jax.fitting.point import Point, Request
-from smst_jax.fitting.space import Space
+from smst_jax.fitting.iterates import FitIterate, FitRun, Query, Task, Termination
+from smst_jax.fitting.plateaus import check_for_plateau
+from smst_jax.fitting.space import ParameterSpace
 from smst_jax.fitting.stationarity import Stationarity
-from smst_jax.fitting.track import Run, Stop, Track
 
-#: The shares of an update that are tried in turn while a solver fails.
-_SHARES = 3.0 ** -np.arange(7)
-#: Steps in a row that may fail: momentum needs some to turn.
-_MAX_BLOCKED = 20
-#: Line searches in a row that may find nothing lower.
-_MAX_IDLE = 3
+#: The fractions of an update that are tried in turn while a solver fails.
+_BACKTRACKING = 3.0 ** -np.arange(7)
+#: Steps in a row that may fail, since momentum needs some to turn; and line searches in a row that
+#: may find nothing lower.
+_MAX_BLOCKED, _MAX_STALLED = 20, 3
 #: The sets of extra arguments that are offered in turn. Some transformations refuse any that they
 #: do not know. The first suits most, and line searches; the others SAM and Sophia.
 _EXTRAS = ("value", "grad", "value_fn"), ("grad_fn",), ("value", "obj_fn")
 
-#: The point at a request; with its Jacobian, where that is possible, if the flag is true.
-Evaluate = Callable[[Request, bool], Point]
+#: The iterates for some queries; with Jacobians, where that is possible, if the flag is true.
+_Evaluate = Callable[[list[Query], bool], list[FitIterate]]
 #: The loss as a function of the free parameters; with its curvature if the flag is true.
 _Loss = Callable[[Any, bool], Array]
 
 
-class _WantsValues(Exception):
+class _EvaluatesLoss(Exception):
     """The transformation evaluates the loss by itself, as a line search does."""
 
 
-class Descent:
+class OptaxDescent:
     """The transformation sees the free parameters in their own pytree, and the loss `Σ r² / 2`.
 
     Its update is compiled by itself. One that evaluates the loss runs op by op instead, and calls
     the objective with concrete values: so the solvers are compiled once, and need not be traceable.
     """
 
-    def __init__(self, optimizer: Any, space: Space) -> None:
+    def __init__(self, optimizer: Any, space: ParameterSpace) -> None:
         import optax  # type: ignore[import-untyped]
 
         if not all(callable(getattr(optimizer, part, None)) for part in ("init", "update")):
@@ -57,15 +55,15 @@ class Descent:
         self._looks_ahead = self._has_lookahead()
 
         def refuse(*args: Any) -> Array:
-            raise _WantsValues
+            raise _EvaluatesLoss
 
-        errors, u = [], space.first
+        errors, u = [], space.x0
         for self._extras in _EXTRAS:
             try:
                 examples = u, u, np.zeros(()), jax.eval_shape(self._begin, u)
                 self._staged = stage(functools.partial(self._update, refuse), *examples)
                 return
-            except _WantsValues:
+            except _EvaluatesLoss:
                 return
             except Exception as error:
                 errors.append(error)
@@ -76,53 +74,51 @@ class Descent:
         raise errors[0]
 
     @property
-    def searches(self) -> bool:
+    def evaluates_loss(self) -> bool:
         return self._staged is None
 
-    def run(self, track: Track, evaluate: Evaluate) -> Run[Stop]:
-        """Until the gradient vanishes or the run must end. `judge` then has the last word."""
-        space = self._space
-        memory, blocked, idle = self._begin(jnp.asarray(track.current.u)), 0, 0
+    def minimise(self, run: FitRun, evaluate: _Evaluate) -> Task[Termination]:
+        """Until the gradient vanishes or the run must end. `final_status` then tests the result."""
+        opt_state, blocked, stalled = self._begin(jnp.asarray(run.current.u)), 0, 0
+        has_line_search = self.evaluates_loss and self._extras == _EXTRAS[0]
         while True:
-            point, lowest = track.current, track.best
-            gradient = self._projected(point.u, point)
-            if not gradient.any() or _has_converged(track, point):
-                return Stop.CONVERGED
-            if track.steps == track.max_steps:
-                return Stop.OUT_OF_STEPS
+            iterate, lowest = run.current, run.best
+            gradient = self._projected_gradient(iterate.u, iterate)
+            # A stationary point above an earlier iterate is no reason to stop.
+            is_candidate = iterate.jacobian is not None and run.ties_best(iterate)
+            if not gradient.any() or (is_candidate and Stationarity(run, iterate).has_converged()):
+                return Termination.CONVERGED
+            if run.steps == run.max_steps:
+                return Termination.MAX_STEPS
 
-            seen: dict[bytes, Point] = {}
-            inputs = point.u, gradient, np.float64(point.loss), memory
+            seen: dict[bytes, FitIterate] = {}
+            inputs = iterate.u, gradient, np.float64(iterate.loss), opt_state
             if self._staged is None:
                 with jax.disable_jit():
-                    loss = self._loss(track, evaluate, seen)
-                    update, memory = self._update(loss, *jax.tree.map(jnp.asarray, inputs))
+                    loss = functools.partial(self._loss, run, evaluate, seen)
+                    update, opt_state = self._update(loss, *jax.tree.map(jnp.asarray, inputs))
             else:
-                update, memory = _apply(self._staged, *inputs)
+                update, opt_state = _apply(self._staged, *inputs)
             if not np.isfinite(step := np.asarray(update)).all():
-                return Stop.STALLED
+                return Termination.STALLED
 
-            for share in _SHARES:
-                u = np.clip(point.u + share * step, space.low, space.high)
-                trial = seen.get(u.tobytes()) or (yield track.request(u))
+            for fraction in _BACKTRACKING:
+                u = run.space.clip(iterate.u + fraction * step)
+                trial = seen.get(u.tobytes()) or (yield run.query(u))
                 if not trial.failure:
                     break
-            failures = [tried for tried in (*seen.values(), trial) if tried.failure]
-            for failed in failures:
-                track.note_failure(failed)
-            track.accept(point if trial.failure else trial)
+            if failures := [tried for tried in (*seen.values(), trial) if tried.failure]:
+                run.last_failed = failures[-1]
+            run.accept(iterate if trial.failure else trial)
             blocked = blocked + 1 if trial.failure else 0
-            is_idle = (
-                self.searches and self._extras == _EXTRAS[0] and lowest.actual_gain(trial) <= 0
-            )
-            idle = idle + 1 if is_idle else 0
-            if blocked == _MAX_BLOCKED or idle == _MAX_IDLE:
-                return Stop.BLOCKED if failures else Stop.STALLED
+            stalled = stalled + 1 if has_line_search and lowest.actual_reduction(trial) <= 0 else 0
+            if blocked == _MAX_BLOCKED or stalled == _MAX_STALLED:
+                return Termination.BLOCKED if failures else Termination.STALLED
 
     def _has_lookahead(self) -> bool:
         """`optax.lookahead` takes a pair of parameters, fast and slow, and updates both."""
         optax = self._optax
-        pair = optax.LookaheadParams.init_synced(self._space.as_tree(self._space.first))
+        pair = optax.LookaheadParams.init_synced(self._space.as_tree(self._space.x0))
         try:
             state = jax.eval_shape(self._optimizer.init, pair)
         except Exception:
@@ -141,9 +137,9 @@ class Descent:
         return self._optimizer.init(self._parameters(u, lag)), lag
 
     def _update(
-        self, loss: _Loss, u: Array, gradient: Array, value: Array, memory: Any
+        self, loss: _Loss, u: Array, gradient: Array, value: Array, opt_state: Any
     ) -> tuple[Array, Any]:
-        (state, lag), space = memory, self._space
+        (state, lag), space = opt_state, self._space
         slopes = space.as_tree(gradient)
         extras = {
             "value": value,
@@ -155,68 +151,61 @@ class Descent:
         given = {name: extras[name] for name in self._extras}
         updates, state = self._optimizer.update(slopes, state, self._parameters(u, lag), **given)
         if not self._looks_ahead:
-            return space.as_vector(updates, jnp), (state, lag)
-        fast, slow = (space.as_vector(part, jnp) for part in (updates.fast, updates.slow))
+            return space.as_vector(updates), (state, lag)
+        fast, slow = space.as_vector(updates.fast), space.as_vector(updates.slow)
         return fast, (state, lag + slow - fast)
 
-    def _loss(self, track: Track, evaluate: Evaluate, seen: dict[bytes, Point]) -> _Loss:
-        """The loss for a line search: right in its value and gradient, and NaN after a failure.
-        Its curvature is that of Gauss-Newton."""
-        space = self._space
+    def _loss(
+        self,
+        run: FitRun,
+        evaluate: _Evaluate,
+        seen: dict[bytes, FitIterate],
+        tree: Any,
+        curved: bool,
+    ) -> Array:
+        """The Gauss-Newton model about `tree`: it has the loss's value and gradient there, and is
+        NaN after a failure. The iterate is noted in `seen`."""
+        vector = self._space.as_vector(tree)
+        asked = np.asarray(jax.lax.stop_gradient(vector))
+        u = self._space.clip(asked)
+        with jax.disable_jit(False):
+            iterate = seen[u.tobytes()] = evaluate([run.query(u)], curved)[0]
+        if iterate.failure:
+            return jnp.nan * vector.sum()
+        value = iterate.loss + (vector - asked) @ self._projected_gradient(asked, iterate)
+        if curved and iterate.jacobian is not None:
+            value += ((iterate.jacobian @ (vector - asked)) ** 2).sum() / 2
+        return value
 
-        def loss(tree: Any, is_curved: bool) -> Array:
-            vector = space.as_vector(tree, jnp)
-            asked = np.asarray(jax.lax.stop_gradient(vector))
-            u = np.clip(asked, space.low, space.high)
-            with jax.disable_jit(False):
-                point = seen[u.tobytes()] = evaluate(track.request(u), is_curved)
-            if point.failure:
-                return jnp.nan * vector.sum()
-            value = point.loss + (vector - asked) @ self._projected(asked, point)
-            if is_curved and point.jacobian is not None:
-                value += ((point.jacobian @ (vector - asked)) ** 2).sum() / 2
-            return value
-
-        return loss
-
-    def _projected(self, u: np.ndarray, point: Point) -> np.ndarray:
+    def _projected_gradient(self, u: np.ndarray, iterate: FitIterate) -> np.ndarray:
         """The gradient at `u` of the loss that is constant beyond the bounds."""
-        low, high, gradient = self._space.low, self._space.high, point.gradient
-        held = (u < low) | (u > high) | ((u == low) & (gradient > 0))
-        return np.where(held | ((u == high) & (gradient < 0)), 0.0, gradient)
+        low, high, gradient = self._space.low, self._space.high, iterate.gradient
+        is_active = ((u == low) & (gradient > 0)) | ((u == high) & (gradient < 0))
+        return np.where(is_active | (u < low) | (u > high), 0.0, gradient)
 
 
-def _has_converged(track: Track, point: Point) -> bool:
-    """A stationary point above one that was passed earlier is no reason to stop."""
-    if point.jacobian is None or track.best.actual_gain(point) < -track.tol:
-        return False
-    return Stationarity(track, point).has_converged()
-
-
-def judge(track: Track, *, may_linearise: bool) -> Run[Stop]:
-    """How a descent has ended, by the Jacobian at its best point."""
-    stop, best = track.stop, track.best
-    if stop is Stop.CONVERGED and track.current is not best:
-        is_as_low = best.actual_gain(track.current) >= -track.tol
-        best, stop = (track.current, stop) if is_as_low else (best, Stop.STALLED)
-    track.current = track.best = best
-    if best.jacobian is None and may_linearise:
-        final = yield track.request(best.u)
-        track.current = track.best = best = best if final.failure else final
+def final_status(run: FitRun, may_linearise: bool, wants_stderr: bool) -> Task[Termination]:
+    """How a descent has ended, by Levenberg-Marquardt's tests at its best iterate."""
+    status, best = run.status, run.best
+    may_linearise &= bool(wants_stderr) or status is Termination.CONVERGED
+    if status is Termination.CONVERGED and run.ties_best(run.current):
+        best = run.current
+    elif status is Termination.CONVERGED:
+        status = Termination.STALLED
+    run.current = run.best = best
+    if best.jacobian is None and may_linearise and not (final := (yield run.query(best.u))).failure:
+        run.current = run.best = best = final
     if best.jacobian is None:
         # A gradient that is exactly zero, where the residuals are not, has most likely underflowed.
-        is_flat = best.residuals.any() and not best.gradient.any()
-        return Stop.PLATEAU if is_flat else stop
-    here = Stationarity(track, best)
-    if here.has_converged():
-        stop = Stop.CONVERGED
-    elif (yield from here.is_close()):
-        stop = Stop.CLOSE
-    elif stop is Stop.CONVERGED:
-        stop = Stop.STALLED
-    return (yield from verdict(track, here, stop))[0]
+        return Termination.PLATEAU if best.residuals.any() and not best.gradient.any() else status
+    tests = Stationarity(run, best)
+    if tests.has_converged():
+        status = Termination.CONVERGED
+    elif (yield from tests.is_acceptable()):
+        status = Termination.ACCEPTABLE
+    elif status is Termination.CONVERGED:
+        status = Termination.STALLED
+    return (yield from check_for_plateau(tests, status))[0]
 
 
-@jax.jit
-def _apply(staged: Staged, *inputs: ArrayLike) -> tuple[Array, Any]:
-    return staged(*inputs)[0]
+_apply = jax.jit(lambda staged, *inputs: staged(*inputs)[0])

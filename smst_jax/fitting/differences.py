@@ -1,4 +1,5 @@
-"""A Jacobian by central differences, for residuals that JAX cannot differentiate."""
+"""A Jacobian by central differences, `(r(u + h) - r(u - h)) / 2h`, for residuals that JAX cannot
+differentiate (Nocedal and Wright, *Numerical Optimization*, 2006)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,94 +7,92 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smst_jax.fitting.point import Point, Request, norm
-from smst_jax.fitting.space import Space
+from smst_jax.fitting.iterates import FitIterate, Query, norm
+from smst_jax.fitting.space import ParameterSpace
 
-#: The first step, relative to the parameter: the cube root of the rounding error.
-_STEP = 6e-6
-#: The relative error of such a Jacobian.
-_PRECISION = 1e-9
-#: A second difference this small beside the first leaves an error of about its square.
-_STRAIGHT = 1e-4
-#: A second difference this large beside the first shows that the step tells nothing.
-_USELESS = 0.1
+#: The first relative step, the cube root of the rounding error; and the Jacobian's relative error.
+_STEP, _ERROR = 6e-6, 1e-9
+#: A parameter that has come near zero is taken to have this fraction of its first size.
+_NEAR_ZERO = 1e-2
+#: A second difference this small beside the first leaves an error of about its square. One this
+#: large shows that the step tells nothing.
+_STRAIGHT, _USELESS = 1e-4, 0.1
 #: Other steps are tried at this ratio, and so many each way: enough for all digits of a float.
-_RATIO, _MOST_TRIES = 30.0, 14
+_RATIO, _MAX_TRIES = 30.0, 14
+#: A step is searched for again once it is this many times worse, or the loss, and with it the
+#: rounding, this many times lower. Until then, noisy residuals allow nothing better.
+_WORSE, _LOWER = 3, 10
 
 
 class _Difference(NamedTuple):
     step: float
     column: np.ndarray
-    #: The second difference over the first. Curvature and rounding both add to it.
-    bend: float
+    #: The second difference over the first, from truncation or rounding; infinite if both are zero.
+    error: float
 
 
-class Differences:
+class FiniteDifferences:
     """A step in proportion to its parameter would jump over a feature at a large offset, and be
     lost in rounding near zero. So each is checked by the second difference, and changed to suit."""
 
-    def __init__(self, plainly: Callable[[Request], Point], space: Space) -> None:
-        self._plainly, self._space = plainly, space
+    def __init__(self, evaluate: Callable[[Query], FitIterate], space: ParameterSpace) -> None:
+        self._evaluate, self._space = evaluate, space
         #: For each parameter whose first step would not do: the best found, and the loss there.
         self._found: dict[int, tuple[_Difference, float]] = {}
 
-    def __call__(self, request: Request) -> Point:
-        centre, space = self._plainly(request), self._space
+    def __call__(self, query: Query) -> FitIterate:
+        centre, space = self._evaluate(query), self._space
         if centre.failure:
             return centre
-        floor = 1e-2 * space.typical(space.first) * ~space.is_positive
-        sizes = np.where(space.is_log, 1.0, np.maximum(np.abs(centre.u), floor))
+        sizes = space.magnitudes(centre.u, _NEAR_ZERO * space.typical(space.x0))
         columns = [self._column(centre, at, size) for at, size in enumerate(sizes)]
-        point = Point.of(centre.u, centre.residuals, np.stack(columns, axis=1), centre.state)
-        return dataclasses.replace(point, precision=_PRECISION)
+        iterate = FitIterate.of(centre.u, centre.residuals, np.stack(columns, axis=1), centre.state)
+        return dataclasses.replace(iterate, jacobian_error=_ERROR)
 
-    def _column(self, centre: Point, at: int, size: float) -> np.ndarray:
+    def _column(self, centre: FitIterate, at: int, size: float) -> np.ndarray:
         if at in self._found:
             known, loss = self._found[at]
             again = self._difference(centre, at, known.step)
-            # Noisy residuals allow nothing better, but rounding shrinks with the loss.
-            is_as_good = again.bend <= 3 * known.bend and 10 * centre.loss > loss
-            if again.bend <= _STRAIGHT or is_as_good:
+            is_as_good = again.error <= _WORSE * known.error and _LOWER * centre.loss > loss
+            if again.error <= _STRAIGHT or is_as_good:
                 return again.column
+            del self._found[at]
         best = first = self._difference(centre, at, _STEP * size)
         for ratio in (1 / _RATIO, _RATIO):
             last = first
-            for _ in range(_MOST_TRIES):
-                if best.bend <= _STRAIGHT:
-                    break
+            for _ in range(_MAX_TRIES):
                 # If nothing changes, less will not do, nor is more than the parameter's size safe.
-                if last.bend == np.inf and (ratio < 1 or (centre.u[at] and last.step > size)):
+                is_futile = ratio < 1 or (centre.u[at] and last.step > size)
+                if best.error <= _STRAIGHT or (last.error == np.inf and is_futile):
                     break
                 last = self._difference(centre, at, last.step * ratio)
-                if last.bend < min(best.bend, _USELESS):
+                if last.error < min(best.error, _USELESS):
                     best = last
-                elif best.bend < _USELESS:
+                elif best.error < _USELESS:
                     break
-        if first.bend > _STRAIGHT and best.bend < _USELESS:
+        if first.error > _STRAIGHT and best.error < _USELESS:
             self._found[at] = best, centre.loss
-        else:
-            self._found.pop(at, None)
         return best.column
 
-    def _difference(self, centre: Point, at: int, step: float) -> _Difference:
-        """One-sided, over two steps, at a bound and beside a failure."""
-        points = {0: centre}
+    def _difference(self, centre: FitIterate, at: int, step: float) -> _Difference:
+        """At a bound and beside a failure it is one-sided, over two steps."""
+        space, stencil = self._space, {0: centre}
         for count in (1, -1, 2, -2):
             u = centre.u.copy()
             u[at] += count * step
-            is_inside = self._space.low[at] <= u[at] <= self._space.high[at]
-            is_inside &= u[at] > 0 or not self._space.is_positive[at]
-            is_wanted = len(points) < 3 and count - np.sign(count) in points and is_inside
-            if is_wanted and not (point := self._plainly(Request(u, centre.state))).failure:
-                points[count] = point
-        if len(points) < 3:
+            is_inside = space.low[at] <= u[at] <= space.high[at]
+            is_inside &= u[at] > 0 or not space.is_positive[at]
+            is_wanted = len(stencil) < 3 and count - np.sign(count) in stencil and is_inside
+            if is_wanted and not (iterate := self._evaluate(Query(u, centre.state))).failure:
+                stencil[count] = iterate
+        if len(stencil) < 3:
+            # With this error, `_column` tries other steps in both directions.
             return _Difference(step, np.full(len(centre.residuals), np.nan), 2 * _USELESS)
-        places = np.array([points[count].u[at] - centre.u[at] for count in sorted(points)])
-        values = np.array([points[count].residuals for count in sorted(points)])
-        if not (np.diff(places).all() and np.diff(values, axis=0).any()):
+        places = np.array([stencil[count].u[at] - centre.u[at] for count in sorted(stencil)])
+        changes = np.diff([stencil[count].residuals for count in sorted(stencil)], axis=0)
+        if not (np.diff(places).all() and changes.any()):
             return _Difference(step, np.zeros(len(centre.residuals)), np.inf)
-        left, right = np.diff(values, axis=0) / np.diff(places)[:, None]
+        left, right = changes / np.diff(places)[:, None]
         # The slope at the centre of the parabola through the three points.
         column = left - (right - left) * ((places[0] + places[1]) / (places[2] - places[0]))
-        bend = norm(right - left) / (norm(right) + norm(left))
-        return _Difference(step, column, float(bend))
+        return _Difference(step, column, float(norm(right - left) / (norm(right) + norm(left))))

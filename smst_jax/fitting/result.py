@@ -6,11 +6,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from smst_jax.core import display
 from smst_jax.core.failure import SolveError
 from smst_jax.core.pytree import pytree, static
 from smst_jax.core.tables import Columns, Tabular
 
-#: A right model with the right noise is called a misfit once in so many fits.
+#: The p-value below which a model does not fit: the chance of a false alarm.
 _MISFIT = 1e-6
 
 
@@ -111,18 +112,12 @@ class Fit(Tabular):
             f"{name} = {value}{marks.get(error, f' ± {error}')}"
             for name, value, error in self._rows()
         )
-        verdict = "converged" + ", but the model does not fit" * is_misfit(self.p_value)
-        verdict = verdict if self.success else self.reason
-        return f"Fit({values}; {self._outcome()}; {verdict})"
+        converged = "converged" + ", but the model does not fit" * is_misfit(self.p_value)
+        return f"Fit({values}; {self._outcome()}; {converged if self.success else self.reason})"
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
-            for row in self._rows()
-        )
-        head = "<tr><th>parameter</th><th>value</th><th>standard error</th></tr>"
-        summary = html.escape(f"{self._outcome()}. {self.reason}")
-        return f"<table>{head}{rows}</table><p><b>Fit</b>: {summary}</p>"
+        table = display.grid(("parameter", "value", "standard error"), self._rows())
+        return f"{table}<p><b>Fit</b>: {html.escape(f'{self._outcome()}. {self.reason}')}</p>"
 
 
 def is_misfit(p_value: float | None) -> bool:

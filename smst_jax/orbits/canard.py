@@ -6,14 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation.guesses import InitialGuess
 from smst_jax.collocation.options import Options
 from smst_jax.core.inputs import ArrayLike, check_flags, in_order, index_of, known
-from smst_jax.core.pytree import frozen
-from smst_jax.orbits.cycles import Departure, PeriodicOrbit, Setting, solve_cycle
-from smst_jax.orbits.search import canards
-from smst_jax.orbits.search.paths import NotFound, require_concrete
-from smst_jax.orbits.solving import ORBIT_TOL
+from smst_jax.core.pytree import stop_gradient
+from smst_jax.core.result import checked
+from smst_jax.orbits.cycles import Departure, PeriodicOrbit, PeriodicProblem
+from smst_jax.orbits.search.canards import canard_candidates
+from smst_jax.orbits.solving import (
+    ORBIT_TOL,
+    SearchError,
+    failed_orbit,
+    require_concrete,
+    should_give_up,
+)
 from smst_jax.system import Model, SlowFast, as_state
 
 #: Candidates from the search on which Newton's method may fail.
@@ -56,39 +62,43 @@ def canard_orbit(
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
     check_flags(throw=throw)
-    model = Model.of(system, params)
+    model = Model.of_split(system, params)
     options = Options.of(tol, order, intervals, size=len(model.names))
     if guess is not None:
-        return _from_guess(model, guess, free, depart, toward, along, options, throw)
+        if not isinstance(guess, PeriodicOrbit) or guess.problem.departure is None:
+            raise TypeError("guess must be an earlier result of canard_orbit.")
+        initial = InitialGuess.of_result(guess, model.names)
+        departure = _moved(model, stop_gradient(guess.problem.departure), depart, toward, along)
+        names = model.params.check_free_number(guess.problem.free if free is None else free)
+        source = guess.params if names[0] in guess.params else model.params.unpack()
+        earlier = dataclasses.replace(guess.problem, free=names)
+        problem = PeriodicProblem(model, departure, names)
+        return problem.solve(initial, options, [source[names[0]]], throw=throw, earlier=earlier)
     if free is None or depart is None or toward is None:
         raise TypeError(
             "canard_orbit needs free, depart and toward, or an earlier canard as guess."
         )
-    names, wish = model.params.check_free_number(free), _wish(model, depart, toward, along)
-    require_concrete("canard_orbit", model, wish)
+    names, wanted = model.params.check_free_number(free), _departure(model, depart, toward, along)
+    require_concrete("canard_orbit", model, wanted)
 
-    def solve(model: Model, found: canards.Candidate, **settings: Any) -> PeriodicOrbit:
-        departure = dataclasses.replace(wish, distance=found.departure.distance)
-        setting, sketch = Setting(model, departure, names), found.path.sketch(options)
-        return solve_cycle(setting, sketch, options, first_values=[found.value], **settings)
-
+    candidates = canard_candidates(stop_gradient(model), names, stop_gradient(wanted))
     failures: list[PeriodicOrbit] = []
     try:
-        for found in canards.candidates(frozen(model), names, frozen(wish)):
-            orbit = solve(model, found, throw=False)
+        while not should_give_up(failures, _MAX_TRIALS):
+            loop, value, distance = next(candidates)
+            problem = PeriodicProblem(model, dataclasses.replace(wanted, distance=distance), names)
+            orbit = problem.solve(loop.as_guess(options), options, [value], throw=False)
             if orbit.success:
                 return orbit
             failures.append(orbit)
-            if len(failures) == _MAX_TRIALS or np.isfinite(frozen(orbit.error)):
-                break
-    except NotFound as failure:
+    except SearchError as error:
         if not failures:
-            stand_in = canards.Candidate(failure.path, float(frozen(params[names[0]])), wish)
-            return solve(model, stand_in, throw=False, refusal=failure.reason(throw))
-    return failures[-1].check() if throw else failures[-1]
+            problem, value = PeriodicProblem(model, wanted, names), stop_gradient(params[names[0]])
+            return failed_orbit(error, problem, options, [float(value)], throw=throw)
+    return checked(failures[-1], throw)
 
 
-def _wish(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None) -> Departure:
+def _departure(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None) -> Departure:
     """The departure condition, but for its distance."""
     count = model.fast_count
     side = in_order(toward, model.names[:count], "toward").reshape(-1)
@@ -97,37 +107,23 @@ def _wish(model: Model, depart: ArrayLike, toward: ArrayLike, along: str | None)
             "toward must be a nonzero vector of the fast variables "
             f"{', '.join(model.names[:count])}."
         )
-    axis: Any = np.eye(len(model.names))[
-        count + index_of(0 if along is None else along, model.names[count:])
-    ]
-    return Departure(as_state(depart, model.names, "depart"), axis, frozen(side), axis[0])
+    column = count + index_of(0 if along is None else along, model.names[count:])
+    axis: Any = np.eye(len(model.names))[column]
+    return Departure(as_state(depart, model.names, "depart"), axis, stop_gradient(side), axis[0])
 
 
-def _from_guess(
-    model: Model,
-    guess: PeriodicOrbit,
-    free: str | None,
-    depart: ArrayLike,
-    toward: ArrayLike,
-    along: str | None,
-    options: Options,
-    throw: bool,
-) -> PeriodicOrbit:
-    if not isinstance(guess, PeriodicOrbit) or guess._setting.departure is None:
-        raise TypeError("guess must be an earlier result of canard_orbit.")
-    sketch, departure = Sketch.of_result(guess, model.names), frozen(guess._setting.departure)
+def _moved(
+    model: Model, old: Departure, depart: ArrayLike, toward: ArrayLike, along: str | None
+) -> Departure:
+    """The departure of a guess, moved to `depart`. Its side and its axis cannot change."""
     if toward is not None or along is not None:
-        wish = _wish(model, departure.state, departure.toward if toward is None else toward, along)
-        changes = [] if along is None else [(wish.axis, departure.axis)]
-        for new, old in [(wish.toward, departure.toward), *changes]:
-            if known(new) is not None and known(old) is not None and not np.dot(new, old) > 0:
+        wanted = _departure(model, old.state, old.toward if toward is None else toward, along)
+        axes = [] if along is None else [(wanted.axis, old.axis)]
+        for asked, kept in [(wanted.toward, old.toward), *axes]:
+            if known(asked) is not None and known(kept) is not None and not np.dot(asked, kept) > 0:
                 raise ValueError(
                     "A guess keeps its toward and along. To change them, give no guess."
                 )
-    if depart is not None:
-        departure = dataclasses.replace(departure, state=as_state(depart, model.names, "depart"))
-    names = model.params.check_free_number(guess._setting.free if free is None else free)
-    source = guess.params if names[0] in guess.params else model.params.unpack()
-    earlier = dataclasses.replace(guess._setting, free=names)
-    setting, values = Setting(model, departure, names), [source[names[0]]]
-    return solve_cycle(setting, sketch, options, throw=throw, first_values=values, earlier=earlier)
+    if depart is None:
+        return old
+    return dataclasses.replace(old, state=as_state(depart, model.names, "depart"))

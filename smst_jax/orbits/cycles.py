@@ -1,32 +1,38 @@
 """The boundary value problem of a periodic orbit, and its result. A canard adds one condition."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from smst_jax.collocation import derivative, engine
-from smst_jax.collocation.attempt import Guess
-from smst_jax.collocation.dense import inverse
-from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation import derivative, engine, measures
+from smst_jax.collocation.curve import Curve, Guess
+from smst_jax.collocation.guesses import InitialGuess
 from smst_jax.collocation.options import Options
-from smst_jax.collocation.problem import Problem
-from smst_jax.collocation.steering import drift_units, orbit_units
-from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.collocation.problem import PosedProblem, TrajectoryProblem
+from smst_jax.collocation.trajectory import Trajectory, assemble
 from smst_jax.core import display
-from smst_jax.core.failure import Reason, SolveError, spoil
-from smst_jax.core.inputs import Array, ArrayLike, as_floats, require_float64
-from smst_jax.core.pytree import frozen, pytree, static
+from smst_jax.core.failure import Reason, SolveError, mask_with_nan
+from smst_jax.core.inputs import Array, ArrayLike, as_floats, as_positive, require_float64
+from smst_jax.core.pytree import pytree, static, stop_gradient
+from smst_jax.core.sharing import shared_jit
+from smst_jax.critical.sheet import slow_manifold_offset
+from smst_jax.numerics.dense import inverse
+from smst_jax.numerics.scales import TINY
 from smst_jax.orbits import floquet
-from smst_jax.orbits.solving import TIME_ROUNDING, solve_orbit
-from smst_jax.system import Model
+from smst_jax.orbits.floquet import CONSTANT
+from smst_jax.orbits.moving_mesh import TIME_ROUNDING, PeriodicMesh, drift_units, orbit_units
+from smst_jax.orbits.solving import ORBIT_TOL, solve_orbit
+from smst_jax.system import Model, Section
+from smst_jax.system.jumps import crossed_jump
 
 
 @pytree
 class Departure:
     """Where a canard leaves its sheet: `axis · z = axis · state`, and there
-    `toward · offset(z) = distance`."""
+    `toward · slow_manifold_offset(z) = distance`."""
 
     state: Array
     axis: Array
@@ -34,16 +40,44 @@ class Departure:
     distance: Array
 
 
-def offset(model: Model, z: Array) -> Array:
-    """The fast variables' displacement from the slow manifold, to first order in it and in eps.
+@pytree
+class PeriodicProblem(TrajectoryProblem):
+    """A cycle; with a `departure` a canard, for which one parameter is `free`."""
 
-    With A the fast Jacobian, a displacement u gives the acceleration `A² u`, and the manifold's own
-    is smaller by eps².
-    """
-    rates, jacobian = model.field_and_jacobian(z)
-    count = model.fast_count
-    solver = inverse(jacobian[:count, :count])
-    return solver @ (rates[:count] + solver @ (jacobian[:count, count:] @ rates[count:]))
+    model: Model
+    departure: Departure | None = None
+    free: tuple[str, ...] = static(default=())
+
+    default_tol, is_orbit, is_autonomous = ORBIT_TOL, True, True
+
+    @shared_jit(statics=["fixes_phase"])
+    def pose(self, guess: Guess, *, fixes_phase: bool = True) -> "Cycle":
+        """The phase condition is a plane: the departure's, or that normal to the guess's start."""
+        values, normal = guess.curve.values, None
+        anchor, extent = values[0, 0], jnp.ptp(values, axis=(0, 1))
+        if self.departure is not None:
+            anchor, normal = self.departure.state, self.departure.axis
+        elif fixes_phase:
+            # A variable that only ripples must not tilt the plane: the orbit may lie far off in it.
+            magnitude = jnp.abs(values).max(axis=(0, 1))
+            size = orbit_units(guess.curve.points, magnitude + TINY) + CONSTANT * magnitude
+            size = jnp.maximum(size, floquet.orbit_scale(*stop_gradient((self.model, guess.curve))))
+            size = jnp.where(magnitude > 0, jnp.maximum(size, drift_units(values)), jnp.inf)
+            normal = (values[0, 1] - anchor) / size / size
+        return Cycle(self, anchor, normal, guess.curve.mesh[-1], extent)
+
+    def as_guess(self, result: Trajectory) -> Guess:
+        return Guess(self.curve_of(result), jnp.append(1.0, self.model.params.values_of(self.free)))
+
+    def doubled(self, values: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The problem of twice the period, and an orbit's values twice round."""
+        return self, np.vstack([values] * 2)
+
+    def solve(
+        self, initial: InitialGuess, options: Options, first_values: ArrayLike = (), **settings: Any
+    ) -> "PeriodicOrbit":
+        """From one period and a value of any free parameter, with the settings of `solve_orbit`."""
+        return solve_orbit(self, initial, (1.0, *first_values), options, **settings)
 
 
 @pytree
@@ -55,7 +89,7 @@ class PeriodicOrbit(Trajectory):
     """
 
     period: Array
-    _setting: "Setting"
+    problem: PeriodicProblem = dataclasses.field(kw_only=True)
     #: `log_multipliers`, where they are known already, as in a loaded orbit.
     _log_multipliers: Array | None = dataclasses.field(default=None, kw_only=True)
 
@@ -64,27 +98,45 @@ class PeriodicOrbit(Trajectory):
         """The complex logarithms of the nontrivial Floquet multipliers, largest real part first.
 
         The orbit is stable if all real parts are negative; an imaginary part of π is a negative
-        multiplier. They are computed on each request.
+        multiplier. A conserved total has none. They are computed on each request.
         """
         require_float64()
-        if self._log_multipliers is not None:
-            return self._log_multipliers
-        compute: Any = floquet.log_multipliers
-        for _ in range(self.t.ndim - 1):
-            compute = jax.vmap(compute)
-        return compute(self._setting.model, self.t, self._values)
+        model, curve = self.problem.model, self.problem.curve_of(self)
+        if (logs := self._log_multipliers) is None:
+            compute: Any = floquet.log_multipliers
+            for _ in range(self.t.ndim - 1):
+                compute = jax.vmap(compute)
+            logs = compute(model, curve.mesh, curve.values)
+        if model.laws is None or logs.shape[-1] < len(model.names) - 1:
+            return logs
+        return model.laws.without_own(logs, curve.mesh[..., -1])
 
     def __call__(self, t: ArrayLike) -> Array:
         if self.t.ndim > 1:
             return jax.vmap(lambda orbit: orbit(t))(self)
-        return super().__call__(_wrapped(as_floats(t, "t"), self.period))
+        return super().__call__(wrapped(as_floats(t, "t"), self.period))
 
-    def _summary(self) -> list[str]:
-        solved = [f"{name} = {frozen(self.params[name]):.15g}" for name in self._setting.free]
-        return [*solved, f"period {frozen(self.period):.12g}", *super()._summary()[1:]]
+    def signature(self, name: str | int, *, large: float = 0.5) -> tuple[tuple[int, int], ...]:
+        """The mixed-mode pattern: `((2, 3), (1, 3))` for 2³1³. A peak is large if it stands out by
+        the fraction `large` of the variable's range."""
+        heights = self._peaks(name, None)[2]
+        return measures.signature(
+            heights >= float(as_positive(large, "large")) * heights.max(initial=0)
+        )
+
+    def active_share(self, section: Section, *, gap: float | None = None) -> Array:
+        """The fraction of the period between the first and the last spikes of its bursts, which are
+        those of `spikes`. It is also called the duty cycle."""
+        times, bursts = self._bursts(section, gap)
+        turns, spikes = np.divmod(bursts, max(len(times), 1))
+        return ((times[spikes] / self.period + turns) @ np.array([-1.0, 1.0])).sum()
+
+    def _details(self) -> list[str]:
+        solved = [f"{name} = {stop_gradient(self.params[name]):.15g}" for name in self.problem.free]
+        return [*solved, f"period {stop_gradient(self.period):.12g}", *super()._details()[1:]]
 
     def _facts(self) -> dict[str, str]:
-        facts = {"solved for": self._setting.free[0]} if self._setting.free else {}
+        facts = {"solved for": self.problem.free[0]} if self.problem.free else {}
         facts["period"] = f"{self.period:.12g}, in {len(self.t) - 1} intervals"
         try:
             logs = self.log_multipliers
@@ -96,119 +148,79 @@ class PeriodicOrbit(Trajectory):
         }
 
 
-@jax.jit
-def _wrapped(t: Array, period: Array) -> Array:
-    return t - jnp.where((t < 0) | (t > period), jnp.floor(t / period), 0.0) * jnp.nan_to_num(
-        period
-    )
+@shared_jit
+def wrapped(t: Array, period: Array) -> Array:
+    turns = jnp.where((t < 0) | (t > period), jnp.floor(t / period), 0.0)
+    return t - turns * jnp.nan_to_num(period)
 
 
 @pytree
-class _Cycle(Problem):
-    """The free numbers are the period over the mesh's length, then the free parameter, if any."""
+class Cycle(PosedProblem):
+    """`z' = s F(z)`, `z(0) = z(L)` and a phase condition, on a mesh of length L (Kuznetsov,
+    *Elements of Applied Bifurcation Theory*, section 10.1). The free numbers are s, the period over
+    L, and then any free parameter."""
 
-    model: Model
+    problem: PeriodicProblem
     #: The orbit starts on the plane through `anchor` with this normal, or anywhere without one.
     anchor: Array
     normal: Array | None
-    departure: Departure | None
     length: Array
     #: The guess's extent in each variable.
     extent: Array
-    free: tuple[str, ...] = static()
+
+    def model_at(self, free: Array) -> Model:
+        return self.problem.model.with_values(self.problem.free, free[1:])
 
     def field(self, t: Array, z: Array, free: Array, in_core: Array) -> Array:
-        return free[0] * self.model.with_values(self.free, free[1:]).field(z)
+        return free[0] * self.model_at(free).field(z)
 
     def boundary(self, probed: Array, free: Array) -> Array:
         first, last = probed
         if self.normal is None:
             return first - last
         conditions = jnp.append(first - last, self.normal @ (first - self.anchor))
-        if self.departure is None:
+        if (departure := self.problem.departure) is None:
             return conditions
-        away = offset(self.model.with_values(self.free, free[1:]), first)
-        return jnp.append(conditions, self.departure.toward @ away - self.departure.distance)
+        rates, jacobian = self.model_at(free).field_and_jacobian(first)
+        count = self.problem.model.fast_count
+        offset = slow_manifold_offset(rates, jacobian, inverse(jacobian[:count, :count]))
+        return jnp.append(conditions, departure.toward @ offset - departure.distance)
 
-    @property
-    def has_pace(self) -> bool:
-        return True
+    def mesh_motion(self) -> PeriodicMesh:
+        return PeriodicMesh(TIME_ROUNDING * self.length, int(self.normal is None))
 
-    def time_rounding(self) -> Array:
-        return TIME_ROUNDING * self.length
-
-
-@pytree
-class Setting:
-    """All that says which cycle is wanted."""
-
-    model: Model
-    departure: Departure | None = None
-    free: tuple[str, ...] = static(default=())
-
-
-def solve_cycle(
-    setting: Setting,
-    sketch: Sketch,
-    options: Options,
-    *,
-    throw: bool,
-    first_values: ArrayLike = (),
-    earlier: Setting | None = None,
-    refusal: Reason | None = None,
-) -> PeriodicOrbit:
-    """Solve from a sketch of one period, which may be the solution for an `earlier` setting."""
-    problem, solution, reason = solve_orbit(
-        pose, setting, earlier, sketch, (1.0, *first_values), options, refusal
-    )
-    reason += verdict(frozen(problem), solution)
-    reason.raise_if_known(throw)
-    return result(problem, solution, reason, throw)
+    @shared_jit
+    def finish(
+        self, solution: engine.Solution, throw: Any, before: Reason, after: Reason
+    ) -> PeriodicOrbit:
+        last = solution.attempt
+        is_point = (jnp.ptp(last.curve.values, axis=(0, 1)) <= _COLLAPSE * self.extent).all()
+        is_brief = last.curve.mesh[-1] < _COLLAPSE * self.length
+        reason = before + Reason.of([(last.converged & (is_point | is_brief), _COLLAPSED)])
+        model = stop_gradient(self.model_at(last.free))
+        reason += crossed_jump(model, last.curve.values) + solution.reason((0.0, last.free[0]))
+        reason += model.invalid() + model.broken_laws(last.curve.points) + after
+        curve, free = derivative.attach(self, solution)
+        free = mask_with_nan(free, reason.failed, values=throw)
+        model, t = self.model_at(free), free[0] * curve.mesh
+        return assemble(
+            PeriodicOrbit,
+            Curve(t, curve.values),
+            model.params,
+            model.names,
+            reason,
+            throw,
+            error=last.error,
+            newton_steps=last.newton_steps,
+            period=t[-1],
+            problem=dataclasses.replace(self.problem, model=model),
+        )
 
 
-@jax.jit
-def pose(setting: Setting, guess: Guess) -> _Cycle:
-    values, departure = guess.curve.values, setting.departure
-    extent = jnp.ptp(values, axis=(0, 1))
-    if departure is None:
-        # A variable that only ripples must not tilt the plane: the orbit may lie far off in it.
-        magnitude = jnp.abs(values).max(axis=(0, 1))
-        size = orbit_units(guess.curve.points, magnitude + 1e-300) + 1e-6 * magnitude
-        size = jnp.where(magnitude > 0, jnp.maximum(size, drift_units(values)), jnp.inf)
-        anchor = values[0, 0]
-        normal = (values[0, 1] - anchor) / size / size
-    else:
-        anchor, normal = departure.state, departure.axis
-    return _Cycle(
-        setting.model, anchor, normal, departure, guess.curve.mesh[-1], extent, setting.free
-    )
-
-
-@jax.jit
-def verdict(problem: _Cycle, solution: engine.Solution) -> Reason:
-    last = solution.attempt
-    shrunk = (jnp.ptp(last.curve.values, axis=(0, 1)) <= 1e-6 * problem.extent).all()
-    message = (
-        "The orbit has collapsed to a point or to a period of zero, so there may be no periodic "
-        "orbit near the guess at these parameters. Give a closer guess, or start from a state."
-    )
-    is_brief = last.curve.mesh[-1] < 1e-6 * problem.length
-    collapsed = Reason.of([(last.converged & (shrunk | is_brief), message)])
-    solved = problem.model.with_values(problem.free, last.free[1:])
-    return collapsed + solution.reason((0.0, last.free[0])) + solved.invalid()
-
-
-@jax.jit
-def result(
-    problem: _Cycle, solution: engine.Solution, reason: Reason, throw: Array
-) -> PeriodicOrbit:
-    curve, free = derivative.attach(problem, solution)
-    free = spoil(free, reason.failed, values=throw)
-    model, t = problem.model.with_values(problem.free, free[1:]), free[0] * curve.mesh
-    return PeriodicOrbit._of(
-        *(t, curve.values, model.params, model.names, reason, throw),
-        error=solution.attempt.error,
-        newton_steps=solution.attempt.newton_steps,
-        period=t[-1],
-        _setting=Setting(model, problem.departure, problem.free),
-    )
+#: An orbit that has shrunk to this fraction of its guess is an equilibrium, which solves the same
+#: equations.
+_COLLAPSE = 1e-6
+_COLLAPSED = (
+    "The orbit has collapsed to a point or to a period of zero, so there may be no periodic orbit "
+    "near the guess at these parameters. Give a closer guess, or start from a state."
+)

@@ -1,5 +1,7 @@
 """Equilibria of the whole system."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation.attempt import ULP
-from smst_jax.collocation.dense import inverse
-from smst_jax.collocation.newton import Linearisation, newton
 from smst_jax.collocation.options import DEFAULT_TOL
-from smst_jax.collocation.scaling import FLOOR
+from smst_jax.collocation.problem import Problem
 from smst_jax.core import display
-from smst_jax.core.failure import Named, Reason, Result, spoil
+from smst_jax.core.failure import Named, Reason, mask_with_nan
 from smst_jax.core.inputs import (
     Array,
     ArrayLike,
@@ -22,27 +21,55 @@ from smst_jax.core.inputs import (
     index_of,
     require_float64,
 )
-from smst_jax.core.mistakes import NO_JACOBIAN
-from smst_jax.core.pytree import frozen, is_traced, pytree
+from smst_jax.core.mistakes import NO_JACOBIAN, lacks_jacobian
+from smst_jax.core.pytree import pytree, select, stop_gradient
+from smst_jax.core.result import Result, checked
+from smst_jax.core.sharing import shared_jit
 from smst_jax.core.tables import Columns, by_name, table
-from smst_jax.system import Model, SlowFast, as_state
+from smst_jax.numerics.dense import inverse
+from smst_jax.numerics.roots import Conditioning, root_error, solve_dense, with_implicit_derivative
+from smst_jax.numerics.scales import FLOOR, NOISE, ULP
+from smst_jax.system import Model, System, as_state
+from smst_jax.system.conservation import holding_totals
+from smst_jax.system.systems import check_system
 
-_SINGULAR = 1e13
+#: A determinant that is this much smaller than its terms is zero but for rounding.
+_SINGULAR = 0.1 / NOISE
+#: Each gains about 16 decades, so this many reach any size that a model in odd units has.
+_MAX_SOLVES = 8
+
+
+@pytree
+class EquilibriumProblem(Problem):
+    """`F(z) = 0`."""
+
+    model: Model
+
+    def carried_by(self, result: "Equilibrium") -> "Equilibrium":
+        return dataclasses.replace(result, _model=self.model)
 
 
 @pytree
 class Equilibrium(Result):
-    """A state at which the field vanishes. `rest["v"]` is one of its coordinates.
+    """A state at which the field vanishes. `point["v"]` is one of its coordinates.
 
     Attributes:
         z: The state.
         error: An estimate of its error, each variable divided by its scale.
+        jacobian: The field's Jacobian there, in slow time.
     """
 
     z: Array
     error: Array
     _model: Model
-    _jacobian: Array
+    jacobian: Array
+    #: That of the model's field, where it differs because totals are held.
+    _held_jacobian: Array | None = None
+
+    @property
+    def problem(self) -> EquilibriumProblem:
+        """What it solves, for `continuation`. Its own members are not public."""
+        return EquilibriumProblem(self._model)
 
     @property
     def params(self) -> Any:
@@ -54,9 +81,11 @@ class Equilibrium(Result):
 
     @property
     def eigenvalues(self) -> Array:
-        """The Jacobian's eigenvalues in slow time, largest real part first."""
+        """The Jacobian's eigenvalues in slow time, largest real part first. A conserved total,
+        whose own would be zero, has none."""
         require_float64()
-        return _eigenvalues(self._jacobian)
+        values, laws = _eigenvalues(held_jacobian(self)), self._model.laws
+        return values if laws is None else laws.without_own(values)
 
     def __getitem__(self, name: str | int) -> Array:
         return self.z[..., index_of(name, self.names)]
@@ -72,64 +101,89 @@ class Equilibrium(Result):
             "eigenvalues": display.numbers(self.eigenvalues),
         }
 
-    def __repr__(self) -> str:
-        if not hasattr(self.z, "shape") or is_traced(self) or self.z.ndim > 1:
-            return f"Equilibrium({', '.join(self.names)}; traced or batched)"
-        state = f"{Named(frozen(self.z), self.names):.8g}"
-        return f"Equilibrium({state if self.success else 'failed: ' + self.reason})"
+    def _summary(self) -> str:
+        return f"{Named(self.z, self.names):.8g}"
+
+
+def held_jacobian(point: Equilibrium) -> Array:
+    """The Jacobian of its model, in which no conserved total gives an eigenvalue 0."""
+    return point.jacobian if point._held_jacobian is None else point._held_jacobian
+
+
+def assembled(model: Model, z: Array, error: Array, reason: Reason) -> Equilibrium:
+    held = None if model.laws is None else model.field_and_jacobian(z)[1]
+    return Equilibrium(reason, z, error, model, jax.jacfwd(model.own_field)(z), held)
 
 
 def equilibrium(
-    system: SlowFast,
+    system: System,
     params: Mapping[str, Any],
     guess: ArrayLike,
     *,
     tol: float = DEFAULT_TOL,
     throw: bool = True,
 ) -> Equilibrium:
-    """The equilibrium near `guess`, a state or an earlier equilibrium, by Newton's method."""
+    """The equilibrium near `guess`, a state or an earlier equilibrium, by Newton's method.
+
+    Any linear conserved totals are held at the guess's values: see `conservation_laws`.
+    """
     check_flags(throw=throw)
-    model = Model.of(system, params)
-    state = as_state(guess.z if isinstance(guess, Equilibrium) else guess, model.names, "guess")
-    z, error, reason = find_rest(*frozen((model, state, as_positive(tol, "tol"))))
-    reason.raise_if_known(throw)
-    return _result(model, z, error, reason, throw)
+    check_system(system)
+    earlier = guess.problem.model if isinstance(guess, Equilibrium) else None
+    state = as_state(guess if earlier is None else guess.z, system.names, "guess")
+    model = holding_totals(functools.partial(Model.of, system), params, state, earlier)
+    z, error, reason = find_equilibrium(*stop_gradient((model, state, as_positive(tol, "tol"))))
+    return checked(_result(model, z, error, reason, throw), throw)
 
 
-@jax.jit
-def find_rest(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Reason]:
+def _scales(now: Conditioning, previous: Conditioning) -> Array:
+    """A variable's size. Where terms cancel it has a floor, which rises only gradually, since near
+    a fold it is huge. It falls only gradually too, so that a root at zero converges."""
+    before = jnp.where(previous.has_size, previous.scale, 1.0)
+    floor = jnp.minimum(FLOOR * (now.terms + now.unmet), before / FLOOR)
+    return jnp.maximum(now.size + now.step, jnp.maximum(floor, FLOOR * before * previous.has_size))
+
+
+def _solve(model: Model, guess: Array) -> tuple[Array, Array, Array]:
+    """The root, its error, and whether Newton's method converged. A root that is far smaller than
+    its guess is accurate only beside that, so it is the guess for another solve."""
+
+    def solve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, kept = state
+        root = solve_dense(model.field, kept[0], _scales, NOISE / 10)
+        error, scale = root_error(model.field, root)
+        rounding = ULP / 4 * (root.diagnostics.terms / scale).max()
+        converged, size = jnp.isfinite(error), jnp.abs(root.value)
+        found = root.value, jnp.where(converged, error, root.remainder) + rounding, converged
+        is_kept = (count == 0) | (converged & (error <= NOISE))
+        has_shrunk = (size > 0) & (size < FLOOR * jnp.minimum(scale, jnp.abs(kept[0])))
+        return count + 1, is_kept & converged & has_shrunk.any(), select(is_kept, found, kept)
+
+    start = 0, True, (guess, jnp.zeros(()), jnp.zeros((), bool))
+    return jax.lax.while_loop(lambda state: state[1] & (state[0] < _MAX_SOLVES), solve, start)[2]
+
+
+@shared_jit
+def find_equilibrium(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Reason]:
     """An equilibrium without derivatives, its error, and why it failed if it did."""
-
-    def linearise(z: Array, previous: Array) -> Linearisation:
-        rates, jacobian = model.field_and_jacobian(z)
-        solver = inverse(jacobian)
-        # The size that each variable would have if the terms of the equations did not cancel.
-        drive = jnp.abs(solver) @ (jnp.abs(jacobian) @ jnp.abs(z) + jnp.abs(rates))
-        size = jnp.abs(z) + jnp.abs(solver @ rates)
-        scale = jnp.maximum(size, jnp.minimum(FLOOR * drive, 1e2 * previous[0]))
-        scale = jnp.where(scale > 1e-22 * previous[0], scale, previous[0])
-        return Linearisation(
-            lambda residual: solver @ residual, 1 / scale, jnp.stack([scale, drive])
-        )
-
-    root = newton(model.field, linearise, guess, jnp.ones((2, len(guess))), tolerance=1e-15)
-    error = root.remainder + ULP / 4 * (root.notes[1] / root.notes[0]).max()
+    z, error, converged = _solve(model, guess)
     # How much the determinant's terms cancel, in any units. Newton's last Jacobian may be regular
     # although the root lies on a whole curve of equilibria.
-    rates, jacobian = model.field_and_jacobian(root.value)
+    rates, jacobian = model.field_and_jacobian(z)
     cancellation = jnp.abs(inverse(jacobian).T * jacobian).sum()
-    lacks_jacobian = jnp.isfinite(rates).all() & ~jnp.isfinite(jacobian).all()
     checks = [
-        (lacks_jacobian, NO_JACOBIAN.format(place="at {last}")),
+        (lacks_jacobian(rates, jacobian), NO_JACOBIAN.format(place="at {last}")),
         (
-            ~root.converged,
+            ~converged,
             "No isolated equilibrium was found from {guess}; Newton's method stopped at {last}. "
-            "Give a closer guess, and check that there is one and that the field is finite there.",
+            "Give a closer guess, such as the end of a run of integrate, and check that there is "
+            "one and that the field is finite there.",
         ),
         (
             ~(cancellation < _SINGULAR),
             "The equilibrium at {last} is not isolated, or lies at a fold: its Jacobian is "
-            "singular. If the model conserves a quantity, eliminate a variable with it.",
+            "singular. If the model conserves a quantity that is not linear, eliminate a variable "
+            "with it.",
         ),
         (
             ~(error <= tol),
@@ -137,23 +191,22 @@ def find_rest(model: Model, guess: Array, tol: Array) -> tuple[Array, Array, Rea
             "about {error:.1e}. It may be at a fold, or not isolated. Use a larger tol.",
         ),
     ]
-    places = {"guess": Named(guess, model.names), "last": Named(root.value, model.names)}
-    return root.value, error, model.invalid() + Reason.of(checks, tol=tol, error=error, **places)
+    places = {"guess": Named(guess, model.names), "last": Named(z, model.names)}
+    reason = model.invalid() + Reason.of(checks, tol=tol, error=error, **places)
+    return z, error, reason + model.broken_laws(z[None])
 
 
-@jax.jit
+@shared_jit
 def _result(model: Model, z: Array, error: Array, reason: Reason, throw: Array) -> Equilibrium:
-    def solve_linear(linear: Any, rhs: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(rhs), rhs)
-
-    z = jax.lax.custom_root(model.field, z, lambda _, root: root, solve_linear)
-    z, jacobian = spoil((z, model.field_and_jacobian(z)[1]), reason.failed, values=throw)
-    return Equilibrium(reason, z, error, model, jacobian)
+    z = with_implicit_derivative(model.field, z)
+    point = assembled(model, z, error, reason)
+    parts = {name: getattr(point, name) for name in ("z", "jacobian", "_held_jacobian")}
+    return dataclasses.replace(point, **mask_with_nan(parts, reason.failed, values=throw))
 
 
-@jax.jit
+@shared_jit
 def _eigenvalues(jacobian: Array) -> Array:
     is_finite = jnp.isfinite(jacobian).all(axis=(-1, -2))[..., None]
     values = jnp.linalg.eigvals(jnp.where(is_finite[..., None], jacobian, 0.0))
-    order = jnp.lexsort((-frozen(values.imag), -frozen(values.real)))
+    order = jnp.lexsort((-stop_gradient(values.imag), -stop_gradient(values.real)))
     return jnp.take_along_axis(values, order, axis=-1) * jnp.where(is_finite, 1.0, np.nan)

@@ -1,31 +1,37 @@
 """Periodic orbits."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from smst_jax.collocation.guesses import Sketch
+from smst_jax.collocation.guesses import InitialGuess
 from smst_jax.collocation.options import Options
-from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.collocation.trajectory import Trajectory, recast
 from smst_jax.core.inputs import ArrayLike, check_flags
-from smst_jax.core.pytree import frozen, is_staged
-from smst_jax.orbits.cycles import PeriodicOrbit, Setting, solve_cycle
-from smst_jax.orbits.search import recurrence
-from smst_jax.orbits.search.paths import NotFound, Path, require_concrete
-from smst_jax.orbits.search.poincare import is_neutral, with_zeros
-from smst_jax.orbits.solving import ORBIT_TOL
-from smst_jax.system import Model, SlowFast, as_state
+from smst_jax.core.pytree import is_staged, stop_gradient
+from smst_jax.orbits.cycles import PeriodicOrbit, PeriodicProblem
+from smst_jax.orbits.entrainment import forced_orbit
+from smst_jax.orbits.forced import ForcedOrbit
+from smst_jax.orbits.search.arcs import Arc
+from smst_jax.orbits.search.poincare import PoincareMap, with_zeros
+from smst_jax.orbits.search.recurrence import cycle_candidates, one_period, shortened
+from smst_jax.orbits.solving import ORBIT_TOL, SearchError, failed_orbit, require_concrete
+from smst_jax.system import Model, System, as_state
+from smst_jax.system.conservation import holding_totals
+from smst_jax.system.systems import check_system
 
-#: Solves that a search may waste on near returns that lead to no stable orbit.
+#: Solves that a search may waste on close returns that lead to no stable orbit.
 _MAX_TRIALS = 6
 
 
 def periodic_orbit(
-    system: SlowFast,
+    system: System,
     params: Mapping[str, Any],
     guess: ArrayLike,
     *,
+    period: ArrayLike | Callable[[Any], ArrayLike] = None,
     tol: float = ORBIT_TOL,
     order: int | None = None,
     intervals: int | None = None,
@@ -33,85 +39,88 @@ def periodic_orbit(
 ) -> PeriodicOrbit:
     """A periodic orbit, with its least period, differentiable in `params`.
 
+    Any linear conserved totals are held at the guess's values: see `conservation_laws`.
+
     Args:
-        system: The slow-fast system.
-        params: Its parameters, with the key `"eps"`.
+        system: The system.
+        params: Its parameters.
         guess: A state in the orbit's basin; or, for unstable orbits too, a trajectory that goes
             round it about once or more, or an earlier orbit. Only the last works under `jit`.
+        period: For a field that depends on `t`: a period of the forcing, as a number or a function
+            of `params`. The orbit then has this period, and a state is that at t = 0.
         tol: The bound on the result's `error`.
         order: The even order of the Lobatto IIIA scheme.
         intervals: The number of mesh intervals. By default the guess's, or the solver chooses.
         throw: If false, a failure returns the last attempt instead of raising `SolveError`.
     """
     check_flags(throw=throw)
-    model = Model.of(system, params)
-    options = Options.of(tol, order, intervals, size=len(model.names))
+    check_system(system)
+    options = Options.of(tol, order, intervals, size=len(system.names) + (period is not None))
+    if period is not None:
+        return forced_orbit(system, params, guess, period, options, throw)
+    if isinstance(guess, ForcedOrbit):
+        guess = recast(Trajectory, guess, problem=None)
     if isinstance(guess, Trajectory):
-        sketch = Sketch.of_result(guess, model.names)
-        if isinstance(guess, PeriodicOrbit):
-            earlier = Setting(guess._setting.model)
-            return solve_cycle(Setting(model), sketch, options, throw=throw, earlier=earlier)
-        if is_staged(model, sketch):
-            return solve_cycle(Setting(model), sketch, options, throw=throw)
-        path = _as_path(frozen(sketch))
-        if (period := recurrence.one_period(frozen(model), path)) is not None:
-            return _once_round(model, period.sketch(options), options, throw)
-        start = path.values[-1, -1]
+        initial = InitialGuess.of_result(guess, system.names)
+        state = initial.values[0, 0]
     else:
-        state = as_state(guess, model.names, "guess")
+        state = as_state(guess, system.names, "guess")
+    known = guess.problem.model if isinstance(guess, PeriodicOrbit) else None
+    model = holding_totals(functools.partial(Model.of, system), params, state, known)
+    problem = PeriodicProblem(model)
+    if isinstance(guess, Trajectory):
+        if isinstance(guess, PeriodicOrbit):
+            earlier = PeriodicProblem(guess.problem.model)
+            return problem.solve(initial, options, throw=throw, earlier=earlier)
+        if is_staged(model, initial):
+            return problem.solve(initial, options, throw=throw)
+        arc = Arc.of_guess(initial)
+        if (turn := one_period(stop_gradient(model), arc)) is not None:
+            return _with_least_period(problem, turn.as_guess(options), options, throw)
+        start = arc.values[-1, -1]
+    else:
         require_concrete("periodic_orbit", model, state)
-        start = np.asarray(frozen(state))
+        start = np.asarray(stop_gradient(state))
 
     try:
-        sketch = _attractor(frozen(model), start, options)
-    except NotFound as failure:
-        refusal = failure.reason(throw)
-        return solve_cycle(
-            Setting(model), failure.path.sketch(options), options, throw=False, refusal=refusal
-        )
-    return _once_round(model, sketch, options, throw)
+        initial = _attractor(stop_gradient(model), start, options)
+    except SearchError as error:
+        return failed_orbit(error, problem, options, throw=throw)
+    return _with_least_period(problem, initial, options, throw)
 
 
-def _once_round(model: Model, sketch: Sketch, options: Options, throw: bool) -> PeriodicOrbit:
+def _with_least_period(
+    problem: PeriodicProblem, initial: InitialGuess, options: Options, throw: bool
+) -> PeriodicOrbit:
     """Solve, and again if the orbit turns out to be a shorter one gone round several times."""
-    orbit = solve_cycle(Setting(model), sketch, options, throw=throw)
-    if not orbit.success:
-        return orbit
-    shorter = recurrence.shortened(
-        _as_path(frozen(Sketch.of_result(orbit))), float(frozen(orbit.error))
-    )
-    if shorter is None:
-        return orbit
-    return solve_cycle(Setting(model), shorter.sketch(options), options, throw=throw)
+    orbit = problem.solve(initial, options, throw=throw)
+    if orbit.success:
+        arc = Arc.of_guess(InitialGuess.of_result(orbit))
+        if (shorter := shortened(arc, float(stop_gradient(orbit.error)))) is not None:
+            return problem.solve(shorter.as_guess(options), options, throw=throw)
+    return orbit
 
 
-def _attractor(model: Model, start: np.ndarray, options: Options) -> Sketch:
-    """A sketch of the cycle that attracts `start`. Where the simulation's own Poincaré map cannot
+def _attractor(model: Model, start: np.ndarray, options: Options) -> InitialGuess:
+    """A guess for the cycle that attracts `start`. Where the simulation's own Poincaré map cannot
     tell, as on a canard, a solve and its multipliers do."""
-    trials = 0
-    for loop in recurrence.simulate(model, start):
-        sketch = with_zeros(model, loop.path, loop.units).sketch(options)
-        if loop.is_attractor:
-            return sketch
-        if (trials := trials + 1) > _MAX_TRIALS:
+    for trials, found in enumerate(cycle_candidates(model, start)):
+        if trials >= _MAX_TRIALS and not found.is_attractor:
             continue
-        orbit = solve_cycle(Setting(model), sketch, options, throw=False)
-        if not orbit.success and loop.has_closed:
-            if is_neutral(model, loop.path):
-                raise NotFound(
+        initial = with_zeros(model, found.arc, found.units).as_guess(options)
+        if found.is_attractor:
+            return initial
+        orbit = PeriodicProblem(model).solve(initial, options, throw=False)
+        if not orbit.success and found.has_closed:
+            if PoincareMap(model, found.arc, found.arc.peak).is_neutral():
+                raise SearchError(
                     "The problem is singular: the cycle is not isolated, since it has a second "
-                    "multiplier 1. If the model conserves a quantity, eliminate a variable by it.",
-                    loop.path,
+                    "multiplier 1. If the model conserves a quantity that is not linear, "
+                    "eliminate a variable by it.",
+                    found.arc,
                 )
-            return sketch  # The solve's message says what is wrong with it.
-        is_reached = orbit.success and loop.is_close_to(np.asarray(orbit.z)[0])
+            return initial  # The solve's message says what is wrong with it.
+        is_reached = orbit.success and found.is_close_to(np.asarray(orbit.z)[0])
         if is_reached and np.asarray(orbit.log_multipliers)[0].real < 0:
-            return Sketch.of_result(orbit)
-    raise AssertionError("A simulation ends by raising NotFound.")
-
-
-def _as_path(sketch: Sketch) -> Path:
-    t, values = np.asarray(sketch.t), np.asarray(sketch.values)
-    if t[-1] < t[0]:
-        t, values = t[::-1], values[::-1, ::-1]
-    return Path.sample(Path(t, values), t)
+            return InitialGuess.of_result(orbit)
+    raise AssertionError("The candidates end in a SearchError.")

@@ -3,21 +3,21 @@
 Each returns its `figure`, and by name the `results` behind it.
 """
 
-from smst_jax.paper.fitzhugh_nagumo import fitzhugh_nagumo_intersection
+from smst_jax.paper.fitzhugh_nagumo import (
+    fitzhugh_nagumo_fast_wave,
+    fitzhugh_nagumo_intersection,
+    fitzhugh_nagumo_slow_waves,
+)
 from smst_jax.paper.linear import boundary_conditions
 from smst_jax.paper.morris_lecar import (
     morris_lecar_bracketing,
+    morris_lecar_canard,
+    morris_lecar_coexisting_bursts,
     morris_lecar_contraction,
     morris_lecar_manifolds,
     morris_lecar_return_map,
     morris_lecar_sections,
     morris_lecar_unstable_manifold,
-)
-from smst_jax.paper.orbits import (
-    fitzhugh_nagumo_fast_wave,
-    fitzhugh_nagumo_slow_waves,
-    morris_lecar_canard,
-    morris_lecar_coexisting_bursts,
 )
 from smst_jax.paper.questions import (
     canard_stability,

@@ -11,7 +11,7 @@ from smst_jax.core import display
 from smst_jax.paper.experiment import Experiment
 from smst_jax.paper.morris_lecar import POINT
 from smst_jax.paper.reciprocal_inhibition import PAPER_POINT
-from smst_jax.plot.trajectories import sampled
+from smst_jax.plot.trajectories import smooth_curves
 
 Results = dict[str, Any]
 #: What is compared, the paper's value as it prints it, and the computed one.
@@ -19,7 +19,7 @@ Row = tuple[str, str, str]
 _NOT_GIVEN = "not given"
 
 
-class Figure(NamedTuple):
+class PaperFigure(NamedTuple):
     """One recipe, and what the page says about it. `notes` explain where the paper differs."""
 
     numbers: tuple[int, ...]
@@ -43,19 +43,18 @@ def _linear(found: Results) -> list[Row]:
 
 def _bursts(found: Results) -> list[Row]:
     orbits = list(found.values())
-    signs = [np.sign(sampled(orbit)[1][0, :, 0]) for orbit in orbits]
-    verdicts = [display.stability(orbit.log_multipliers) for orbit in orbits]
+    signs = [np.sign(smooth_curves(orbit)[1][0, :, 0]) for orbit in orbits]
+    stabilities = [display.stability(orbit.log_multipliers) for orbit in orbits]
     return [
         ("spikes per burst", "2, 3", _show([(np.diff(sign) > 0).sum() for sign in signs])),
-        ("stability", "stable, stable", ", ".join(verdicts)),
+        ("stability", "stable, stable", ", ".join(stabilities)),
         ("periods", _NOT_GIVEN, _show([orbit.period for orbit in orbits], 6)),
     ]
 
 
-def _meeting(found: Results) -> list[Row]:
-    return [
-        ("I where the manifolds meet on v = 0.05", _NOT_GIVEN, _show(found["intersection"].z[2]))
-    ]
+def _intersection(found: Results) -> list[Row]:
+    current = found["intersection"].z[2]
+    return [("I where the manifolds meet on v = 0.05", _NOT_GIVEN, _show(current))]
 
 
 def _bracketing(found: Results) -> list[Row]:
@@ -68,13 +67,8 @@ def _bracketing(found: Results) -> list[Row]:
 
 
 def _arrivals(found: Results) -> list[Row]:
-    return [
-        (
-            "trajectories of Wᵘ(S) that reach the section",
-            "40",
-            _show(found["unstable"].reached.sum()),
-        )
-    ]
+    count = found["unstable"].reached.sum()
+    return [("trajectories of Wᵘ(S) that reach the section", "40", _show(count))]
 
 
 def _sections(found: Results) -> list[Row]:
@@ -110,9 +104,8 @@ def _contraction(found: Results) -> list[Row]:
 
 
 def _jump_back(found: Results) -> list[Row]:
-    return [
-        ("(x2, y) where the manifolds meet", _NOT_GIVEN, _show(found["intersection"].z[1:], 10))
-    ]
+    place = found["intersection"].z[1:]
+    return [("(x2, y) where the manifolds meet", _NOT_GIVEN, _show(place, 10))]
 
 
 def _fast_wave(found: Results) -> list[Row]:
@@ -132,7 +125,7 @@ def _inhibition(found: Results) -> list[Row]:
 
 
 FIGURES = (
-    Figure(
+    PaperFigure(
         (1,),
         paper.boundary_conditions,
         "The linear system at ε = 0.04. A trajectory starts in a plane, is drawn onto the saddle "
@@ -144,7 +137,7 @@ FIGURES = (
             "misprint: it holds for exp(−δ/ε).",
         ),
     ),
-    Figure(
+    PaperFigure(
         (2,),
         paper.morris_lecar_coexisting_bursts,
         "Two bursts of the Morris-Lecar model that are both stable at (k, ε) = (−0.24, "
@@ -157,15 +150,15 @@ FIGURES = (
             "Figures 2 to 8 use these.",
         ),
     ),
-    Figure(
+    PaperFigure(
         (3,),
         paper.morris_lecar_manifolds,
         "The stable and unstable manifolds of S meet near the homoclinic orbit of the fast "
         "subsystem, at (k, ε) = (−0.22, 0.002). Of two trajectories on either side, one spikes "
         "again and the other falls away.",
-        _meeting,
+        _intersection,
     ),
-    Figure(
+    PaperFigure(
         (4,),
         paper.morris_lecar_bracketing,
         "Trajectories from offsets of 1e-4 to 1e-13 along the strong fibres of one point of S, "
@@ -177,7 +170,7 @@ FIGURES = (
             "and fails at 1e-12.",
         ),
     ),
-    Figure(
+    PaperFigure(
         (5,),
         paper.morris_lecar_unstable_manifold,
         "Both sides of Wᵘ(S), followed forward, and part of Wˢ(S), followed backward, as far as "
@@ -188,7 +181,7 @@ FIGURES = (
             "paper's text says.",
         ),
     ),
-    Figure(
+    PaperFigure(
         (6,),
         paper.morris_lecar_sections,
         "The traces of both manifolds on I = 0.075. As ε grows, Wᵘ(S) passes through Wˢ(S), and "
@@ -199,21 +192,21 @@ FIGURES = (
             "text is right: at 0.006367 the traces have not yet crossed.",
         ),
     ),
-    Figure(
+    PaperFigure(
         (7,),
         paper.morris_lecar_return_map,
         "The returns of 300 points of a segment in I = 0.075. Of the five trajectories, four lie "
         "beside the two jumps, and one starts at the local maximum between them.",
         _returns,
     ),
-    Figure(
+    PaperFigure(
         (8,),
         paper.morris_lecar_contraction,
         "Where a trajectory of Wᵘ(S) arrives on I = 0.075, against where it leaves S. Most of the "
         "manifold is contracted into one point.",
         _contraction,
     ),
-    Figure(
+    PaperFigure(
         (9,),
         paper.fitzhugh_nagumo_intersection,
         "The FitzHugh-Nagumo equation at ε = 0.001 and the fast wave's speed. The unstable "
@@ -221,7 +214,7 @@ FIGURES = (
         "section Σ, and the trajectory through that point is the wave's jump back.",
         _jump_back,
     ),
-    Figure(
+    PaperFigure(
         (10, 11),
         paper.fitzhugh_nagumo_fast_wave,
         "The fast wave. Simulation from the equilibrium q falls off the right slow manifold "
@@ -229,7 +222,7 @@ FIGURES = (
         "the pieces are marked afterwards.",
         _fast_wave,
     ),
-    Figure(
+    PaperFigure(
         (12,),
         paper.fitzhugh_nagumo_slow_waves,
         "Two slow waves, over the critical manifold. They spiral about its middle sheet.",
@@ -241,7 +234,7 @@ FIGURES = (
             "loop. It passes near the left one.",
         ),
     ),
-    Figure(
+    PaperFigure(
         (13,),
         paper.reciprocal_inhibition_fibres,
         "Two neurons that inhibit each other, with two slow variables: a trajectory on a saddle "

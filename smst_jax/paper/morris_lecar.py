@@ -7,9 +7,11 @@ import numpy as np
 
 import smst_jax as smst
 from smst_jax import plot
-from smst_jax.paper.experiment import Experiment, panels
+from smst_jax.core.pytree import take
+from smst_jax.paper.experiment import Experiment, is_near, panels, piece_of
 from smst_jax.plot.axes import legend
 from smst_jax.plot.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
+from smst_jax.plot.trajectories import smooth_curves
 
 #: Near this eps, the bursts gain their third spike.
 EPS = 0.006366
@@ -47,22 +49,21 @@ def morris_lecar_manifolds() -> Experiment:
     t, top = times_between(saddle, 0.0775, 0.0695, 20), smst.Section("v", 0.05, -1)
     unstable = smst.unstable_manifold(system, saddle, t, until=top, toward=[1, 0])
     stable = smst.stable_manifold(system, saddle, t - t[0] + t[8], until=top, toward=[1, 0])
-    meeting = smst.intersection(unstable, stable)
-    sides = [
-        smst.integrate(system, saddle.params, meeting.z + np.array([0, shift, 0]), duration=0.03)
-        for shift in (-1e-4, 1e-4)
-    ]
+    intersection = smst.intersection(unstable, stable)
 
     figure, (ax,) = panels("Morris-Lecar: $W^u(S)$ meets $W^s(S)$", space=True)
     plot.family(unstable, SPACE, ax=ax, linewidth=0.4)
     plot.family(stable, ax=ax, linewidth=0.4)
     shown = saddle(times_between(saddle, 0.0779, 0.064, 50))
     ax.plot(*shown[:, ::-1].T, color=BLACK, linewidth=3, label="$S$")
-    for gamma, colour, label in zip(
-        sides, (GREEN, PURPLE), ("from just below in w", "from just above"), strict=True
-    ):
+    sides = (-1e-4, GREEN, "from just below in w"), (1e-4, PURPLE, "from just above")
+    for shift, colour, label in sides:
+        start = intersection.z + np.array([0, shift, 0])
+        gamma = smst.integrate(system, saddle.params, start, duration=0.03)
         plot.phase_portrait(gamma, ax=ax, color=colour, linewidth=2, label=label)
-    return Experiment(figure, {"unstable": unstable, "stable": stable, "intersection": meeting})
+    return Experiment(
+        figure, {"unstable": unstable, "stable": stable, "intersection": intersection}
+    )
 
 
 def morris_lecar_bracketing() -> Experiment:
@@ -109,7 +110,7 @@ def morris_lecar_unstable_manifold() -> Experiment:
     _draw_critical(ax, (-0.025, 0.09))
     up = np.asarray(unstable.side)[:, 0] > 0
     for members, colour, way in ((up, VERMILION, "up"), (~up, GREEN, "down")):
-        side = jax.tree.map(lambda leaf, at=members: np.asarray(leaf)[at], unstable.trajectories)
+        side = take(jax.device_get(unstable.trajectories), members)
         label = f"$W^u$, leaving {way}"
         plot.phase_portrait(side, SPACE, ax=ax, color=colour, linewidth=0.4, label=label)
     plot.family(stable, ax=ax, linewidth=1, zorder=5)
@@ -136,8 +137,8 @@ def morris_lecar_sections() -> Experiment:
         ax.set(ylim=(w - 8e-5, w + 8e-5))
         ax.ticklabel_format(useOffset=False)
         ax.locator_params(axis="x", nbins=3)
-    meeting = smst.intersection(unstable, stable, free="eps")
-    return Experiment(figure, {"gaps": gaps, "intersection": meeting})
+    intersection = smst.intersection(unstable, stable, free="eps")
+    return Experiment(figure, {"gaps": gaps, "intersection": intersection})
 
 
 def _time_at(stable: Any, v: Any) -> Any:
@@ -181,3 +182,43 @@ def morris_lecar_contraction() -> Experiment:
     left.legend()
     right.legend()
     return Experiment(figure, {"unstable": unstable})
+
+
+def morris_lecar_coexisting_bursts() -> Experiment:
+    """Stable bursts of two and of three spikes, which coexist in a window of eps 2e-10 wide."""
+    system, params = smst.models.morris_lecar(k=-0.24, eps=0.00412234944)
+    starts = {
+        "2 spikes": [-0.25, 0.007883081099582, 0.084293822316035],
+        "3 spikes": [-0.25, 0.007883081050749, 0.084293823217174],
+    }
+    # So thin a window amplifies rounding to about 1e-7.
+    bursts = {name: smst.periodic_orbit(system, params, z, tol=1e-6) for name, z in starts.items()}
+
+    figure, (series, plane) = panels("Morris-Lecar: coexisting bursts", 2)
+    box = {"v": (-0.5, 0.2), "w": (0, 1), "I": (0.055, 0.095)}
+    plot.critical_manifold(smst.critical_manifold(system, params, box), ("I", "v"), ax=plane)
+    for (name, burst), colour in zip(bursts.items(), (BLACK, ORANGE), strict=True):
+        t, start = np.linspace(0, 1.5, 6000), burst.crossing_time(smst.Section("v", -0.25, 1))
+        series.plot(t, burst(t + start - 0.1)[:, 0], color=colour, linewidth=1.2, label=name)
+        plot.phase_portrait(burst, ax=plane, color=colour, label=name)
+    series.set(xlabel="t", ylabel="v")
+    legend(series, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    return Experiment(figure, bursts)
+
+
+def morris_lecar_canard() -> Experiment:
+    """A canard between two and three spikes: a piece in W^u(S), one in W^s(S), and one on S."""
+    system, params = smst.models.morris_lecar(eps=EPS)
+    orbit = smst.canard_orbit(system, params, free="eps", depart=[-0.09, 0.07, 0.01], toward=[1, 0])
+    saddle = smst.slow_manifold(system, orbit.params, [-0.2, 0, 0.078], until=smst.Section("I", 0))
+
+    t, z = (part[0] for part in smooth_curves(orbit))
+    is_early = t <= float(orbit.crossing_time(smst.Section("I", 0.075, -1)))
+    on_saddle = is_near(z, saddle) & ~is_early
+    figure, (ax,) = panels(f"Morris-Lecar: a canard at eps = {orbit.params['eps']:.12f}")
+    pieces = {"$W^u(S)$": (is_early, BLUE), "$W^s(S)$": (~is_early & ~on_saddle, VERMILION)}
+    for name, (inside, colour) in (pieces | {"$S$": (on_saddle, BLACK)}).items():
+        ax.plot(*piece_of(inside, z)[:, [2, 0]].T, color=colour, label=name)
+    ax.set(xlabel="I", ylabel="v")
+    ax.legend()
+    return Experiment(figure, {"orbit": orbit, "manifold": saddle})

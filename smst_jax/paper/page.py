@@ -13,20 +13,10 @@ import smst_jax as smst
 from smst_jax.core import display
 from smst_jax.core.files import replacing
 from smst_jax.core.progress import progress_bar
-from smst_jax.paper.figures import FIGURES, Figure
+from smst_jax.paper.figures import FIGURES, PaperFigure
+from smst_jax.report.page import STYLE
 
 _DPI = 130
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-p { max-width: 48rem } h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
-img { display: block; max-width: 100%; max-height: 34rem; margin: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
-nav a { margin-right: .6rem }
-.note, .failure { border-left: 4px solid #E69F00; padding-left: .8rem }
-.failure { border-color: #D55E00 }
-"""
 
 
 def write(
@@ -50,11 +40,11 @@ def write(
     return folder / "index.html", failures
 
 
-def _title(figure: Figure) -> str:
+def _title(figure: PaperFigure) -> str:
     return f"Figure{'s' * (len(figure.numbers) > 1)} {' and '.join(map(str, figure.numbers))}"
 
 
-def _run(figure: Figure, folder: Path) -> str:
+def _run(figure: PaperFigure, folder: Path) -> str:
     drawing, results = figure.recipe()
     name, image = figure.recipe.__name__, io.BytesIO()
     drawing.savefig(image, format="png", dpi=_DPI)
@@ -71,7 +61,7 @@ def _run(figure: Figure, folder: Path) -> str:
     return "\n".join(parts)
 
 
-def _page(figures: list[Figure], sections: list[str]) -> str:
+def _page(figures: list[PaperFigure], sections: list[str]) -> str:
     links = (f'<a href="#figure-{f.numbers[0]}">{n}</a>' for f in figures for n in f.numbers)
     body = "\n".join(sections)
     return f"""<!DOCTYPE html>
@@ -79,7 +69,7 @@ def _page(figures: list[Figure], sections: list[str]) -> str:
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>Computing Slow Manifolds of Saddle Type, computed again</title>
-<style>{_STYLE}</style>
+<style>{STYLE}</style>
 <h1>Computing Slow Manifolds of Saddle Type, computed again</h1>
 <p>The figures of John Guckenheimer and Christian Kuehn's paper, under their numbers there. Each
 picture, and each value in the column “computed here”, comes from this run of smst-jax

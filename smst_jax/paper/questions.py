@@ -7,7 +7,6 @@ import numpy as np
 
 import smst_jax as smst
 from smst_jax import plot
-from smst_jax.branches.results import Branch
 from smst_jax.paper.experiment import Experiment, panels
 from smst_jax.paper.morris_lecar import EPS, SECTION, SEGMENT, SPIKE, saddle_manifold, times_between
 from smst_jax.plot.axes import legend
@@ -17,8 +16,9 @@ _BOX = {"v": (-0.6, 0.2), "w": (-0.1, 1), "I": (-0.04, 0.09)}
 _COLOURS = (BLUE, SKY, GREEN, ORANGE, VERMILION, PURPLE)
 
 
-def _bursts(first: float = 0.0066, last: float = 0.0062, k: float = -0.22) -> Branch:
-    system, params = smst.models.morris_lecar(eps=first, k=k)
+def _bursts(last: float = 0.0062, k: float = -0.22) -> smst.Branch:
+    """Their branch from eps = 0.0066, where they have two spikes, down to `last`."""
+    system, params = smst.models.morris_lecar(eps=0.0066, k=k)
     burst = smst.periodic_orbit(system, params, [-0.3, 0.0, 0.08])
     return smst.continuation(burst, "eps", until=last).check()
 
@@ -49,7 +49,7 @@ def filled_return_map() -> Experiment:
     t = times_between(saddle, 0.071, 0.0, 40)
     family = smst.unstable_manifold(system, saddle, t, until=SECTION)
     least, returns = [*np.asarray(family.trajectories.min("I"))], [*family.trace()[:, 0]]
-    # S ends at the fold. From there on, the orbits' own ways down lead to the section.
+    # S ends at its fold. Canards that go beyond it are followed from their least I instead.
     for orbit in _bursts():
         if orbit.min("I") < 0:
             start = orbit.z[np.argmin(orbit["I"])]
@@ -73,7 +73,7 @@ def filled_return_map() -> Experiment:
 def canard_stability() -> Experiment:
     """Where the bursts between two and three spikes are stable, and the doubled ones."""
     branch = _bursts()
-    # They live in so thin a range of eps that rounding leaves errors of about 1e-8.
+    # The doubled bursts exist in so thin a range of eps that rounding leaves errors near 1e-8.
     doubled = smst.continuation(branch.events[-1], "eps", until=0.006368, tol=1e-7).check()
 
     def growth(orbit: Any) -> float:
@@ -95,7 +95,7 @@ def coexisting_spike_numbers() -> Experiment:
     branches = {}
     figure, (ax,) = panels("Morris-Lecar: stable bursts")
     for k in (-0.22, -0.23, -0.24):
-        branch = branches[k] = _bursts(0.0066, 0.002, k)
+        branch = branches[k] = _bursts(0.002, k)
         eps, at, ranges[k] = branch.params["eps"], 0, []
         for is_stable, run in itertools.groupby(branch.stable):
             last = at + len(list(run)) - 1

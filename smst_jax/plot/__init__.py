@@ -1,14 +1,34 @@
 """Figures with matplotlib. Each function takes and returns axes."""
 
-from smst_jax.plot import flow
 from smst_jax.plot.axes import legend
 from smst_jax.plot.branches import branch
+from smst_jax.plot.diagrams import diagram
+from smst_jax.plot.dissections import dissection
 from smst_jax.plot.fits import fit_history, fit_to_data
-from smst_jax.plot.flow import *  # noqa: F403
+from smst_jax.plot.flow import family, return_map, trace
 from smst_jax.plot.manifolds import canards, critical_manifold, surface
+from smst_jax.plot.phase_planes import nullclines, phase_plane
 from smst_jax.plot.sweeps import heat_map
+from smst_jax.plot.time_scales import time_scales
 from smst_jax.plot.trajectories import phase_portrait, time_series
 
-__all__ = ["canards", "critical_manifold", "legend", "phase_portrait", "surface", "time_series"]
-__all__ += flow.__all__
-__all__ += ["branch", "fit_history", "fit_to_data", "heat_map"]
+__all__ = [
+    "branch",
+    "canards",
+    "critical_manifold",
+    "diagram",
+    "dissection",
+    "family",
+    "fit_history",
+    "fit_to_data",
+    "heat_map",
+    "legend",
+    "nullclines",
+    "phase_plane",
+    "phase_portrait",
+    "return_map",
+    "surface",
+    "time_scales",
+    "time_series",
+    "trace",
+]

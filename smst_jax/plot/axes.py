@@ -8,8 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from smst_jax.core.inputs import ArrayLike, as_names, index_of, require_known
-from smst_jax.plot.style import CYCLE
-from smst_jax.plot.text import verbatim
+from smst_jax.plot.style import CYCLE, verbatim
 
 #: Matplotlib's `Axes` or `Axes3D`.
 Axes = Any
@@ -21,7 +20,7 @@ _COLOURS_USED: weakref.WeakKeyDictionary[Axes, int] = weakref.WeakKeyDictionary(
 _NAMED: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def check_axes(ax: Any) -> None:
+def _check_axes(ax: Any) -> None:
     if not hasattr(ax, "get_xlabel"):
         raise TypeError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
 
@@ -30,7 +29,7 @@ def labelled(ax: Axes | None, labels: Sequence[str]) -> Axes:
     """The given axes, or new ones, labelled with two or three names. Labels already set stay."""
     if ax is None:
         ax = _new_axes(len(labels))
-    check_axes(ax)
+    _check_axes(ax)
     if _dimension(ax) != len(labels):
         raise ValueError(
             f"These axes have {_dimension(ax)} dimensions, but the figure has {len(labels)}: "
@@ -52,6 +51,8 @@ def phase_axes(
     """
     if variables is None and hasattr(ax, "get_xlabel"):
         variables, dimension = _SHOWN.get(ax), _dimension(ax)
+    if variables is None and len(names) == 1:
+        raise ValueError("A system of one variable has no phase plane. Use time_series.")
     if variables is None:
         variables = (*names[1:][1 - dimension :], names[0])
     chosen = as_names(variables, "variables")
@@ -77,7 +78,7 @@ def name_line(line: Any, name: str) -> None:
 
 def legend(ax: Axes, **options: Any) -> Axes:
     """Show each label once, if there are any. The options are those of matplotlib's legend."""
-    check_axes(ax)
+    _check_axes(ax)
     listed = ax.get_legend_handles_labels()[0]
     shown = {*map(id, listed), *map(id, _NAMED)}
     handles = [artist for artist in [*ax.get_children(), *listed] if id(artist) in shown]

@@ -6,15 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from smst_jax.branches.results import Branch
+from smst_jax.bifurcations.kinds import KINDS
+from smst_jax.branches.results import Branch, measures, special_points, varied_parameters
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
-from smst_jax.plot.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, styled
-from smst_jax.plot.text import drawable
+from smst_jax.plot.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    drawable,
+    styled,
+)
 
 Measure = str | Callable[[Any], Any] | None
 
 #: A marker and its colour, by the event's kind.
-_EVENTS = {
+MARKERS = {
     "fold": ("o", VERMILION),
     "hopf": ("s", PURPLE),
     "branch_point": ("D", GREEN),
@@ -23,10 +34,19 @@ _EVENTS = {
     "torus": ("h", ORANGE),
     "fold_and_doubling": ("X", BLUE),
     "bogdanov_takens": ("P", GREEN),
+    "homoclinic": ("*", BLUE),
+    "heteroclinic": ("*", SKY),
+    "snic": ("*", ORANGE),
+    "cusp": ("^", ORANGE),
+    "bautin": ("s", SKY),
+    "zero_hopf": ("D", PURPLE),
+    "double_hopf": ("h", BLUE),
+    "saddle_node_loop": ("o", "yellow"),
+    "averaged_equilibrium": ("d", "white"),
+    "unresolved": ("*", GREY),
     "value": ("o", "white"),
 }
-_NAMES = {"hopf": "Hopf", "bogdanov_takens": "Bogdanov-Takens"}
-_MARKER = {"linestyle": "none", "markeredgecolor": BLACK, "markeredgewidth": 0.6, "zorder": 6}
+MARKER = {"linestyle": "none", "markeredgecolor": BLACK, "markeredgewidth": 0.6, "zorder": 6}
 
 
 def branch(
@@ -51,8 +71,8 @@ def branch(
     """
     if not isinstance(branch, Branch):
         raise TypeError(f"Expected the result of continuation, not {type(branch).__name__}.")
-    across, xs = _measured(branch, branch.name if against is None else against)
-    upward, ys = _measured(branch, _default(branch) if measure is None else measure)
+    across, xs = measured(branch, branch.name if against is None else against)
+    upward, ys = measured(branch, _default(branch) if measure is None else measure)
     if len(xs) > 1:
         raise ValueError(f"against needs one number for each orbit, such as 'max {across}'.")
     ax = labelled(ax, (across, upward))
@@ -60,26 +80,26 @@ def branch(
     look = look if "color" in look else look | {"color": next_colour(ax)}
     title = look.pop("label", "cycles" if hasattr(branch[0], "period") else "")
     for y in ys:
-        for part, stability in _parts(branch):
+        for part, stability in stretches(branch):
             line = {"linestyle": "--" if stability == "unstable" else "-"} | look
             label = f"{stability} {title}".strip() if stability else drawable(style.get("label"))
             ax.plot(xs[0][part], y[part], label=label, **line)
-        for event in branch.events:
-            marker, colour = _EVENTS[event.kind]
-            label = _NAMES.get(event.kind, event.kind.replace("_", " "))
+        for event in special_points(branch):
+            marker, colour = MARKERS[event.kind]
+            label = KINDS[event.kind].label
             at = xs[0][event.index], y[event.index]
-            ax.plot(*at, marker=marker, color=colour, label=label, **_MARKER)
+            ax.plot(*at, marker=marker, color=colour, label=label, **MARKER)
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=6)
     return legend(ax)
 
 
 def _default(branch: Branch) -> str:
-    varied = [name for name in branch._varied() if name != branch.name]
+    varied = [name for name in varied_parameters(branch) if name != branch.name]
     return (varied or branch.names)[0]
 
 
-def _measured(branch: Branch, measure: Measure) -> tuple[str, list[np.ndarray]]:
+def measured(branch: Branch, measure: Measure) -> tuple[str, list[np.ndarray]]:
     """A label, and one or two numbers for each point."""
     if callable(measure):
         values = np.array([measure(solution) for solution in branch], float)
@@ -87,7 +107,7 @@ def _measured(branch: Branch, measure: Measure) -> tuple[str, list[np.ndarray]]:
             raise ValueError(f"A measure must give one number, not the shape {values.shape[1:]}.")
         return getattr(measure, "__name__", "measure").replace("<lambda>", "measure"), [values]
     numbers = {k: v for k, v in branch.params.items() if getattr(v, "shape", 0) == (len(branch),)}
-    known = numbers | branch._measures()
+    known = numbers | measures(branch)
     if measure in known:
         return measure, [known[measure]]
     if measure in branch.names:
@@ -101,7 +121,7 @@ def _measured(branch: Branch, measure: Measure) -> tuple[str, list[np.ndarray]]:
     raise ValueError(f"A measure is a function or one of {choices}, not {measure!r}.")
 
 
-def _parts(branch: Branch) -> list[tuple[slice, str]]:
+def stretches(branch: Branch) -> list[tuple[slice, str]]:
     """Stretches of one stability. An event's point has that of the stretch which it ends."""
     signs = np.sign(branch.unstable_dimension[min(1, len(branch) - 1) :])
     edges = [0, *(np.flatnonzero(np.diff(signs)) + 1), len(signs)]

@@ -6,9 +6,12 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from smst_jax.core.inputs import ArrayLike, as_floats
-from smst_jax.fitting import Fit
+from smst_jax.fitting.result import Fit
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
 from smst_jax.plot.style import BLUE, GREY, styled
+
+#: In a longer history the markers would merge.
+_MAX_MARKERS = 40
 
 
 def fit_history(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -25,7 +28,7 @@ def fit_history(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **
 
     for start in fit.starts:
         ax.plot(series(start), color=GREY, linewidth=0.8, label="all starts")
-    look = {"color": BLUE, "marker": "o" if fit.steps < 40 else "", "markersize": 4}
+    look = {"color": BLUE, "marker": "o" if fit.steps < _MAX_MARKERS else "", "markersize": 4}
     ax.plot(series(fit), **styled(look | ({"label": "best"} if fit.starts else {}), style))
     if name is None and (fit.history > 0).any():
         ax.set_yscale("log", nonpositive="mask")

@@ -5,25 +5,14 @@ from typing import Any
 import numpy as np
 
 from smst_jax.core.inputs import index_of
-from smst_jax.manifolds.flow.families import Family
-from smst_jax.manifolds.flow.returns import ReturnMap
-from smst_jax.plot.axes import (
-    Axes,
-    Variables,
-    check_axes,
-    concrete,
-    labelled,
-    legend,
-    next_colour,
-    phase_axes,
-)
+from smst_jax.invariant.family import Family, manifold_of
+from smst_jax.ivp.return_map import ReturnMap, counts_spikes
+from smst_jax.plot.axes import Axes, Variables, concrete, labelled, legend, next_colour, phase_axes
 from smst_jax.plot.style import BLUE, GREY, VERMILION, styled
-from smst_jax.plot.trajectories import joined, sampled
+from smst_jax.plot.trajectories import joined, smooth_curves
 from smst_jax.system import Section
 
-__all__ = ["family", "return_map", "trace"]
-
-_LOOKS: dict[str, dict[str, Any]] = {
+_STYLES: dict[str, dict[str, Any]] = {
     "unstable": {"color": VERMILION, "label": "$W^u$"},
     "stable": {"color": BLUE, "label": "$W^s$"},
 }
@@ -37,8 +26,8 @@ def family(
     `phase_portrait`."""
     _require(manifold, Family, "unstable_manifold or stable_manifold")
     ax, columns = phase_axes(ax, variables, manifold.names)
-    curves = sampled(manifold.trajectories)[1][concrete(manifold.reached)]
-    look = styled({"linewidth": 0.6, "alpha": 0.8, **_LOOKS[manifold.kind]}, style)
+    curves = smooth_curves(manifold.trajectories)[1][concrete(manifold.reached)]
+    look = styled({"linewidth": 0.6, "alpha": 0.8, **_STYLES[manifold.kind]}, style)
     ax.plot(*joined(curves)[:, columns].T, **look)
     return legend(ax)
 
@@ -57,18 +46,17 @@ def trace(
     """
     _require(manifold, Family, "unstable_manifold or stable_manifold")
     names, points = manifold.names, concrete(manifold.trace(section))
-    if ax is not None:
-        check_axes(ax)
-    if variables is None and (ax is None or not ax.get_xlabel()):
-        fixed = concrete(manifold._goal.plane.normal) != 0
+    # Axes that are labelled keep their variables. A wrong `ax` is refused by `phase_axes`.
+    if variables is None and not getattr(ax, "get_xlabel", lambda: "")():
+        fixed = concrete(manifold_of(manifold).goal.plane.normal) != 0
         if section is not None:
             fixed = np.arange(len(names)) == index_of(section.name, names)
         variables = [names[at] for at in np.argsort(fixed, kind="stable")[:2]]
     ax, columns = phase_axes(ax, variables, names)
     marker = "x" if manifold.kind == "unstable" else "s"
     look = {"marker": marker, "markersize": 4, "linewidth": 0.7, "linestyle": ":"}
-    curves = joined(points.reshape(*manifold._shape, -1))
-    ax.plot(*curves[:, columns].T, **styled(look | _LOOKS[manifold.kind], style))
+    curves = joined(points.reshape(*manifold_of(manifold).shape, -1))
+    ax.plot(*curves[:, columns].T, **styled(look | _STYLES[manifold.kind], style))
     return legend(ax)
 
 
@@ -87,11 +75,10 @@ def return_map(
     ax = labelled(ax, (name, f"{name} on return"))
     for at, number in enumerate(np.unique(spikes[spikes >= 0])):
         look = {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 2.5, "linestyle": "none"}
-        label = (
-            {"label": f"{number} spike{'s' * int(number != 1)}"} if result._counts_spikes else {}
-        )
+        if counts_spikes(result):
+            look["label"] = f"{number} spike{'s' * int(number != 1)}"
         chosen = spikes == number
-        look = styled(look | label | {"color": next_colour(ax)}, style)
+        look = styled(look | {"color": next_colour(ax)}, style)
         ax.plot(start[chosen, column], end[chosen, column], **look)
     for place in concrete(result.jumps)[:, column]:
         ax.axvline(place, color=GREY, linestyle=":", linewidth=1, label="jump")

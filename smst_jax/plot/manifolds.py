@@ -8,12 +8,13 @@ from matplotlib.colors import to_rgba_array
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
 from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.manifolds.geometry.canard_set import Canards
-from smst_jax.manifolds.geometry.critical import CriticalManifold, stability_of
-from smst_jax.manifolds.geometry.surface import SlowSurface
+from smst_jax.critical.manifold import CriticalManifold, stability_of
+from smst_jax.folded_node.result import Canards
+from smst_jax.numerics.scales import TINY
 from smst_jax.plot.axes import Axes, Variables, concrete, legend, next_colour, phase_axes
 from smst_jax.plot.style import BLACK, ORANGE, PURPLE, STABILITY, styled
-from smst_jax.plot.trajectories import phase_portrait, sampled
+from smst_jax.plot.trajectories import phase_portrait, smooth_curves
+from smst_jax.slow.surface import SlowSurface, fast_count_of
 
 #: Matplotlib draws faces slowly, so a surface has at most this many each way.
 _MAX_ROWS, _COLUMNS = 120, 80
@@ -39,7 +40,7 @@ def critical_manifold(
     is_surface = isinstance(manifold.folds, tuple)
     ax, columns = phase_axes(ax, variables, manifold.names, dimension=2 + is_surface)
     for sheet in manifold.sheets:
-        z, look = concrete(sheet.z)[:, columns], _look(sheet.stability, style)
+        z, look = concrete(sheet.z)[:, columns], _stability_style(sheet.stability, style)
         if sheet.triangles is None:
             ax.plot(*z.T, **{"linewidth": 2.0} | look)
         else:
@@ -63,17 +64,17 @@ def surface(
 
     The arguments are as in `critical_manifold`. A slow manifold has the colour of its stability.
     """
-    _, z = sampled(sheet, points=400)
+    _, z = smooth_curves(sheet, points=400)
     if len(z) < 2:
         raise ValueError("A surface needs a batch of trajectories. For one, use phase_portrait.")
     ax, columns = phase_axes(ax, variables, sheet.names, dimension=3)
     if isinstance(sheet, SlowSurface):
         unstable = np.bincount(concrete(sheet.unstable_dimension).ravel().clip(0)).argmax()
-        look = _look(stability_of(int(unstable), sheet._fast_count), style)
+        look = _stability_style(stability_of(int(unstable), fast_count_of(sheet)), style)
     else:
         look = styled({"color": next_colour(ax), "label": None}, style)
     rows = np.unique(np.linspace(0, len(z) - 1, _MAX_ROWS).round().astype(int))
-    z = _by_length(z[rows][..., columns])
+    z = _by_arclength(z[rows][..., columns])
     quads = np.stack([z[:-1, :-1], z[:-1, 1:], z[1:, 1:], z[1:, :-1]], axis=2)
     _fill(ax, quads.reshape(-1, 4, len(columns)), look)
     return legend(ax)
@@ -98,7 +99,7 @@ def canards(
         if sheet is not None and len(columns) == 3 and len(sheet.t) > 1:
             surface(sheet, ax=ax, alpha=0.25, color=STABILITY[name]["color"], label=name)
         if sheet is not None:
-            look = _look(name, {"linewidth": 1.2, "zorder": 3, "linestyle": "-"})
+            look = _stability_style(name, {"linewidth": 1.2, "zorder": 3, "linestyle": "-"})
             look |= {"label": None} if len(columns) == 3 else {}
             ax.plot(*concrete(sheet.z)[:, -1, columns].T, **look)
     for k, point in enumerate(concrete(found.points)):
@@ -111,9 +112,9 @@ def canards(
     return legend(ax)
 
 
-def _by_length(curves: np.ndarray) -> np.ndarray:
+def _by_arclength(curves: np.ndarray) -> np.ndarray:
     """Each curve at equal steps of its length in the figure, so that neighbours line up."""
-    spans = np.ptp(curves[np.isfinite(curves).all(axis=-1)], axis=0) + 1e-300
+    spans = np.ptp(curves[np.isfinite(curves).all(axis=-1)], axis=0) + TINY
     steps = np.linalg.norm(np.diff(curves, axis=1) / spans, axis=-1)
     lengths = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
     return np.array(
@@ -124,7 +125,7 @@ def _by_length(curves: np.ndarray) -> np.ndarray:
     ).swapaxes(1, 2)
 
 
-def _look(stability: str, style: dict[str, Any]) -> dict[str, Any]:
+def _stability_style(stability: str, style: dict[str, Any]) -> dict[str, Any]:
     return styled({**STABILITY[stability], "label": stability}, style)
 
 
@@ -135,9 +136,10 @@ def _fill(ax: Axes, faces: np.ndarray, look: dict[str, Any]) -> None:
         return
     colours = to_rgba_array(look["color"], look.get("alpha", 0.4))
     if faces.shape[-1] == 3:
-        unit = faces / (np.ptp(faces, axis=(0, 1)) + 1e-300)
+        # Faces are shaded in the unit cube, as the axes show them, whatever the units.
+        unit = faces / (np.ptp(faces, axis=(0, 1)) + TINY)
         normals = np.cross(unit[:, 1] - unit[:, 0], unit[:, 2] - unit[:, 0])
-        light = np.abs(normals @ [0.3, -0.3, 0.9]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        light = np.abs(normals @ [0.3, -0.3, 0.9]) / (np.linalg.norm(normals, axis=1) + TINY)
         colours = colours * np.where(np.arange(4) < 3, 0.7 + 0.3 * light[:, None], 1.0)
         # Matplotlib sorts whole artists by depth, which would hide curves that lie on a surface.
         ax.computed_zorder = False

@@ -8,9 +8,12 @@ import numpy as np
 
 from smst_jax.core.inputs import ArrayLike, as_floats
 from smst_jax.plot.axes import Axes, labelled
-from smst_jax.plot.text import drawable
+from smst_jax.plot.style import drawable
 
 _FAILED = "#D9D9D9"
+#: A grid gets a log axis if it spans this factor, below which both kinds of axis look alike, and
+#: if its ratios agree to this fraction, which allows for values rounded to a few digits.
+_LEAST_SPAN, _SAME_RATIO = 2, 1e-3
 
 
 def heat_map(
@@ -53,9 +56,9 @@ def heat_map(
 
 
 def _is_geometric(grid: np.ndarray) -> bool:
-    if len(grid) < 3 or grid[0] <= 0 or grid[-1] < 2 * grid[0]:
+    if len(grid) < 3 or grid[0] <= 0 or grid[-1] < _LEAST_SPAN * grid[0]:
         return False
-    return np.allclose(grid[1:] / grid[:-1], grid[1] / grid[0], rtol=1e-3)
+    return np.allclose(grid[1:] / grid[:-1], grid[1] / grid[0], rtol=_SAME_RATIO)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.collocation.trajectory import Trajectory, curve_of, sampled
 from smst_jax.core.inputs import as_names, index_of
-from smst_jax.manifolds.geometry.points import SpecialPoint
+from smst_jax.critical.points import SpecialPoint
 from smst_jax.orbits.equilibria import Equilibrium
 from smst_jax.plot.axes import (
     Axes,
@@ -18,9 +18,10 @@ from smst_jax.plot.axes import (
     next_colour,
     phase_axes,
 )
-from smst_jax.plot.style import styled
+from smst_jax.plot.style import CYCLE, styled
 
 _POINTS = 2000
+_DASHES = ("-", "--", ":", "-.")
 
 
 def phase_portrait(
@@ -44,7 +45,7 @@ def phase_portrait(
         z = concrete(trajectory.z).reshape(-1, 1, len(trajectory.names))
         style = styled({"marker": "*", "markersize": 9, "linestyle": "none", "zorder": 7}, style)
     else:
-        _, z = sampled(trajectory)
+        _, z = smooth_curves(trajectory)
     ax, columns = phase_axes(ax, variables, trajectory.names)
     ax.plot(*joined(z)[:, columns].T, **_line(ax, style))
     return legend(ax)
@@ -54,31 +55,34 @@ def time_series(
     trajectory: Trajectory, variables: Variables = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draw variables, by default all, against time. The arguments are as in `phase_portrait`."""
-    t, z = sampled(trajectory)
+    t, z = smooth_curves(trajectory)
     names = trajectory.names if variables is None else as_names(variables, "variables")
     columns = [index_of(name, trajectory.names) for name in names]
-    ax = labelled(ax, ("t", ", ".join(names)))
-    for name, column in zip(names, columns, strict=True):
-        (line,) = ax.plot(joined(t[..., None])[:, 0], joined(z)[:, column], **_line(ax, style))
+    is_crowded = len(names) > len(CYCLE)
+    ax = labelled(ax, ("t", "state" if is_crowded else ", ".join(names)))
+    for at, (name, column) in enumerate(zip(names, columns, strict=True)):
+        look = styled({"linestyle": _DASHES[at // len(CYCLE) % len(_DASHES)]}, _line(ax, style))
+        (line,) = ax.plot(joined(t[..., None])[:, 0], joined(z)[:, column], **look)
         if len(names) > 1 and "label" not in style:
             name_line(line, name)
-    return legend(ax)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(names) // 22}
+    return legend(ax, **(beside if is_crowded else {}))
 
 
-def sampled(trajectory: Trajectory, points: int = _POINTS) -> tuple[np.ndarray, np.ndarray]:
+def smooth_curves(trajectory: Trajectory, points: int = _POINTS) -> tuple[np.ndarray, np.ndarray]:
     """Times of shape (members, n) and states of shape (members, n, d), dense enough to look
     smooth: the mesh points alone of a high-order solution would make a polygon."""
     if not isinstance(trajectory, Trajectory):
         raise TypeError(f"Expected a trajectory, not {type(trajectory).__name__}.")
-    t, values = concrete(trajectory.t), concrete(trajectory._values)
+    t, values = concrete(trajectory.t), concrete(curve_of(trajectory).values)
     if t.ndim == 1 and not np.isfinite(values).any():
         raise ValueError(f"The trajectory failed, and holds no curve: {trajectory.reason}")
-    times, states = trajectory._sampled(points, least_parts=4)
+    times, states = sampled(trajectory, points, least_parts=4)
     return times.reshape(-1, times.shape[-1]), states.reshape(-1, *states.shape[-2:])
 
 
 def joined(curves: np.ndarray) -> np.ndarray:
-    """Curves of shape (members, n, d) as one line, with NaN where the pen lifts."""
+    """Curves of shape (members, n, d) as one line, with NaN between them to break it."""
     gaps = np.full_like(curves[:, :1], np.nan)
     return np.hstack([curves, gaps]).reshape(-1, curves.shape[-1])[:-1]
 

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
-from smst_jax.core.files import LoadError, PathLike, as_path
+from smst_jax.core.files import PathLike, as_path
 from smst_jax.core.inputs import as_positive, require_float64
-from smst_jax.core.pytree import frozen, is_traced
+from smst_jax.core.pytree import is_traced, stop_gradient
 from smst_jax.storage import archive
 from smst_jax.storage.decoding import Decoder
 from smst_jax.storage.encoding import Encoder
-
-__all__ = ["LoadError", "load", "save"]
 
 
 def save(path: PathLike, result: Any) -> None:
@@ -28,7 +26,7 @@ def save(path: PathLike, result: Any) -> None:
     if is_traced(result):
         raise TypeError("save needs concrete values. Return the result from jit or vmap first.")
     encoder = Encoder()
-    header = {"written_by": _own_version(), "result": encoder.encode(frozen(result), "")}
+    header = {"written_by": _own_version(), "result": encoder.encode(stop_gradient(result), "")}
     archive.write(path, header, encoder.arrays)
 
 

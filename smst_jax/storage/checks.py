@@ -11,22 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from smst_jax.branches.results import CRITICALITIES, CUT_SHORT, Branch, Event
-from smst_jax.collocation.trajectory import Trajectory
-from smst_jax.core.failure import Result
+from smst_jax.analyses.dissection import Dissection
+from smst_jax.bifurcations.event import CRITICALITIES, Event, frequencies_of
+from smst_jax.bifurcations.kinds import KINDS
+from smst_jax.branches.results import CUT_SHORT, Branch
+from smst_jax.collocation.trajectory import Trajectory, parameters_of
 from smst_jax.core.inputs import Array, as_names
 from smst_jax.core.parameters import Parameters
+from smst_jax.core.result import Result
 from smst_jax.core.tracing import Absent, Traced
+from smst_jax.orbits.clock import ClockedModel
+from smst_jax.orbits.equilibria import Equilibrium
 from smst_jax.storage import kinds, shapes
 
 _STABILITIES = ("attracting", "repelling", "saddle", "nonhyperbolic")
-_EVENTS = (
-    *("fold", "hopf", "branch_point", "period_doubling", "torus", "fold_and_doubling"),
-    *("period_halving", "bogdanov_takens", "value"),
-)
 _ENDINGS = (
     *("target", "closed_loop", "hopf", "infinite_period", "period_halving", "bogdanov_takens"),
-    *CUT_SHORT,
+    *("bautin", "zero_hopf", "double_hopf", "saddle_node_loop", *CUT_SHORT),
 )
 _PROBLEMS = ("two_point", "sheet_run")
 _hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
@@ -56,7 +57,9 @@ def _is_a(value: Any, hint: Any) -> bool:
         each = parts[:1] * len(value) if parts[-1] is ... else parts
         return len(each) == len(value) and all(map(_is_a, value, each))
     if origin is dict and isinstance(value, dict):
-        return all(_is_a(item, parts[1]) for item in value.values())
+        return all(
+            _is_a(x, part) for pair in value.items() for x, part in zip(pair, parts, strict=True)
+        )
     if hint in (Array, np.ndarray):
         return kinds.is_numeric(value)
     if hint in (int, bool):  # Users give a direction or a flag as any kind of number.
@@ -71,14 +74,16 @@ def _parts(result: Any) -> Iterator[Any]:
         value = getattr(result, field.name)
         for part in value if type(value) is tuple else [value]:
             # A fit's state is whatever its function made it.
-            if type(part) in kinds.NAMES and field.name != "state":
+            # A dissection's orbit has the slow variables, which its other parts lack.
+            is_whole = isinstance(result, Dissection) and field.name.startswith(("orbit", "folded"))
+            if type(part) in kinds.NAMES and field.name != "state" and not is_whole:
                 yield part
 
 
 def _names_in(result: Any) -> Iterator[tuple[str, ...]]:
     """The variables' names, as the result and its parts each give them."""
     if "names" in vars(result):
-        yield result.names
+        yield result.names[: -1 if isinstance(result, ClockedModel) else None]
     for part in _parts(result):
         yield from _names_in(part)
 
@@ -87,9 +92,10 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
     """Pairs of a condition and its subject. Each is looked at only if those before it hold."""
     if isinstance(x, Trajectory):
         yield lengths["m"] >= 2, "number of nodes"
-        yield x._problem is None or kinds.NAMES.get(type(x._problem)) in _PROBLEMS, "problem"
-    if hasattr(x, "_setting"):
-        yield _forms(x._params) == _forms(x._setting.model.params), "set of parameters"
+    if kind in ("periodic_orbit", "forced_orbit", "homoclinic_orbit", "heteroclinic_orbit"):
+        yield _forms(parameters_of(x)) == _forms(x.problem.model.params), "set of parameters"
+    elif isinstance(x, Trajectory):
+        yield x.problem is None or kinds.NAMES.get(type(x.problem)) in _PROBLEMS, "problem"
     if "free" in vars(x):
         params = x.model.params if hasattr(x, "model") else x.params
         yield set(x.free) <= set(_forms(params)), "free parameter"
@@ -97,9 +103,17 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
         case "model":
             yield isinstance(x.params.unpack(), Mapping), "set of parameters"
             yield x.rates.size == len(x.names) and 0 <= x.fast_count <= len(x.names), "size"
+            yield set(getattr(x.laws, "totals", ())) <= set(x.params.unpack()), "total"
+        case "clocked_model":
+            yield x.rates.size == len(x.names) - 1 and x.turns > 0, "size"
+        case "forced_orbit":
+            yield lengths["e"] == len(x.names) + 1, "phase"
+        case "laws":
+            yield len(x.totals) == len(x.pivots) == lengths["k"], "number of totals"
+            yield kinds.are_indices(np.array(x.pivots + x.others), lengths["n"]), "variable"
         case "section":
             yield all(map(kinds.is_numeric, np.ravel(x.value))), "value"
-        case "connection_setting":
+        case "connection_setting" | "heteroclinic_setting":
             yield len(x.free) > 0, "free parameter"
         case "slow_surface":
             yield 0 < x._fast_count < len(x.names), "number of fast variables"
@@ -120,15 +134,27 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
             yield from _of_event(x)
         case "branch":
             yield from _of_branch(x, lengths["n"])
+        case "diagram":
+            yield len(x.over) in (1, 2) and set(x.over) <= set(x._params), "set of parameters"
+            yield all(set(x.over) <= set(one.params) for one in (*x.branches, *x.events)), "part"
+        case "time_scales":
+            yield np.shape(x.to_dict()["rate"]) == (len(x.names),), "number of rates"
+            yield set(x.slow) <= set(x.names), "slow variable"
+        case "dissection":
+            yield isinstance(x.orbit, Trajectory | Equilibrium), "orbit"
+            yield np.ndim(x.saddle_pieces) == 2, "list of pieces"
+            yield x.slow_names == x.orbit.names[-len(x.slow_names) :], "slow variable"
+            yield all(set(x.slow_names) <= set(y.params) for y in (*x.branches, *x.events)), "part"
         case "fit":
             yield from _of_fit(x, lengths)
 
 
 def _of_event(event: Event) -> Iterator[tuple[Any, str]]:
     yield isinstance(event.solution, Result), "solution"
-    yield event.kind in _EVENTS, "kind"
-    yield event.name in _forms(event.solution.params), "parameter"
-    yield all(map(kinds.is_numeric, (event.value, event.error, event.frequency))), "number"
+    yield event.kind in KINDS, "kind"
+    yield {event.name, event._second} <= {None, *_forms(event.solution.params)}, "parameter"
+    yield all(map(kinds.is_numeric, (event.value, event.error, *frequencies_of(event)))), "number"
+    yield all(map(kinds.is_numeric, (event._coefficients or {}).values())), "coefficient"
     yield kinds.are_indices(event._criticality, len(CRITICALITIES)), "criticality"
     yield np.shape(event.frequency) in ((), np.shape(event.value)), "frequency"
     yield np.shape(event._criticality) in ((), np.shape(event.value)), "criticality"
@@ -141,7 +167,7 @@ def _of_branch(branch: Branch, count: int) -> Iterator[tuple[Any, str]]:
     yield len({(hasattr(point, "t"), hasattr(point, "period")) for point in branch}) == 1, "point"
     first = _forms(branch[0].params)
     yield branch.name in first and all(_forms(x.params) == first for x in branch), "parameter"
-    yield all(event.index < count for event in branch.events), "event"
+    yield all(x.index < count for x in (*branch.events, *branch.codim2, branch.end) if x), "event"
     yield branch.ending in _ENDINGS, "ending"
 
 

@@ -1,5 +1,6 @@
 """A result from its JSON description and its arrays. Only the classes in `KINDS` are built."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -115,13 +116,13 @@ class Decoder:
         for name, field in fields.items():
             if name in saved:
                 values[field.name] = self._part(saved[name], is_params=name == "params")
-            elif not kinds.has_default(field):
+            elif field.default is field.default_factory is dataclasses.MISSING:
                 if not kinds.allows_none(field):
                     raise KeyError(f"the {name} of a {kind}")
                 values[field.name] = None
         result = kinds.KINDS[kind](**values)
         checks.check(kind, result)
-        return result
+        return kinds.upgraded(result)
 
     def _pass_over(self, node: Any) -> None:
         """A field from a later release, whose arrays are not read."""

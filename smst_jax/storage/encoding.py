@@ -19,6 +19,7 @@ from smst_jax.core.tracing import Absent, Traced
 from smst_jax.orbits.cycles import PeriodicOrbit
 from smst_jax.storage import foreign, kinds
 from smst_jax.storage.archive import DTYPE_KINDS
+from smst_jax.system.piecewise import Piecewise
 
 
 class Encoder:
@@ -44,7 +45,7 @@ class Encoder:
             return value if math.isfinite(value) else {"type": "float", "value": str(value)}
         elif isinstance(value, complex):
             return {"type": "complex", "value": repr(value)}
-        elif isinstance(value, Traced | Absent):
+        elif isinstance(value, Traced | Piecewise | Absent):
             return {"type": "function", "size": value.size}
         elif isinstance(value, Reason):
             return {"type": "reason", **self._texts(value.text(), where)}
@@ -117,6 +118,6 @@ def _completed(value: Any) -> Any:
     if isinstance(value, PeriodicOrbit):
         # Past the limit on their cost, the orbit has no multipliers to keep.
         with contextlib.suppress(SolveError):
-            if not isinstance(value._setting.model.rates, Absent):
+            if not isinstance(value.problem.model.rates, Absent):
                 return dataclasses.replace(value, _log_multipliers=value.log_multipliers)
     return value

@@ -15,56 +15,99 @@ from typing import Any
 import jax
 import numpy as np
 
-from smst_jax.branches.results import Branch, Event
+from smst_jax.analyses.diagram_result import Diagram
+from smst_jax.analyses.dissection import Dissection
+from smst_jax.analyses.time_scales import TimeScales
+from smst_jax.bifurcations.event import Event
+from smst_jax.branches.results import Branch
 from smst_jax.collocation.bvp import TwoPoint
 from smst_jax.collocation.trajectory import Trajectory
+from smst_jax.critical.manifold import CriticalManifold, Sheet
+from smst_jax.critical.points import FastFold, FastHopf, FoldedSingularity
 from smst_jax.fitting.result import Fit
-from smst_jax.manifolds import goal, slow
-from smst_jax.manifolds.flow import along, bracketing, families, growth, meeting, returns, strong
-from smst_jax.manifolds.geometry import canard_set, critical, points, surface
-from smst_jax.orbits import connections, cycles, equilibria
+from smst_jax.folded_node.result import Canards
+from smst_jax.invariant.base import BaseTrajectory
+from smst_jax.invariant.bracketing import Bracketing
+from smst_jax.invariant.expansion import Expansion
+from smst_jax.invariant.family import Family, LocalManifold
+from smst_jax.invariant.fibres import Fibres
+from smst_jax.invariant.intersection import Intersection
+from smst_jax.ivp.goal import Goal
+from smst_jax.ivp.return_map import ReturnMap
+from smst_jax.orbits import clock, connections, cycles, forced
+from smst_jax.orbits.equilibria import Equilibrium
+from smst_jax.orbits.phase_response import PhaseResponse
+from smst_jax.slow.manifold import SlowFlow, SlowManifold, SlowProblem
+from smst_jax.slow.surface import SlowSurface
 from smst_jax.system import Model, Plane, Section
+from smst_jax.system.laws import Laws
 
 KINDS: dict[str, type] = {
     "trajectory": Trajectory,
-    "slow_manifold": slow.SlowManifold,
-    "slow_flow": slow.SlowFlow,
-    "slow_surface": surface.SlowSurface,
-    "equilibrium": equilibria.Equilibrium,
+    "slow_manifold": SlowManifold,
+    "slow_flow": SlowFlow,
+    "slow_surface": SlowSurface,
+    "equilibrium": Equilibrium,
     "periodic_orbit": cycles.PeriodicOrbit,
+    "forced_orbit": forced.ForcedOrbit,
     "homoclinic_orbit": connections.HomoclinicOrbit,
-    "critical_manifold": critical.CriticalManifold,
-    "fast_fold": points.FastFold,
-    "fast_hopf": points.FastHopf,
-    "folded_singularity": points.FoldedSingularity,
-    "canards": canard_set.Canards,
-    "fibres": strong.Fibres,
-    "expansion": growth.Expansion,
-    "family": families.Family,
-    "intersection": meeting.Intersection,
-    "return_map": returns.ReturnMap,
-    "bracketing": bracketing.Bracketing,
+    "heteroclinic_orbit": connections.HeteroclinicOrbit,
+    "phase_response": PhaseResponse,
+    "diagram": Diagram,
+    "dissection": Dissection,
+    "critical_manifold": CriticalManifold,
+    "fast_fold": FastFold,
+    "fast_hopf": FastHopf,
+    "folded_singularity": FoldedSingularity,
+    "canards": Canards,
+    "fibres": Fibres,
+    "expansion": Expansion,
+    "family": Family,
+    "intersection": Intersection,
+    "return_map": ReturnMap,
+    "bracketing": Bracketing,
     "branch": Branch,
     "event": Event,
     "fit": Fit,
+    "time_scales": TimeScales,
     # The parts of results.
     "section": Section,
     "model": Model,
     "plane": Plane,
-    "goal": goal.Goal,
+    "goal": Goal,
     "two_point": TwoPoint,
-    "sheet_run": slow.SheetRun,
-    "sheet": critical.Sheet,
-    "launch": families.Launch,
-    "along": along.Along,
-    "cycle_setting": cycles.Setting,
+    "sheet_run": SlowProblem,
+    "sheet": Sheet,
+    "launch": LocalManifold,
+    "along": BaseTrajectory,
+    "cycle_setting": cycles.PeriodicProblem,
+    "forced_setting": forced.ForcedProblem,
+    "clocked_model": clock.ClockedModel,
+    "pieces": clock.Pieces,
+    "laws": Laws,
     "departure": cycles.Departure,
-    "connection_setting": connections.Setting,
+    "connection_setting": connections.HomoclinicProblem,
+    "heteroclinic_setting": connections.HeteroclinicProblem,
 }
 NAMES = {cls: name for name, cls in KINDS.items()}
 
 #: The names in files of fields that have another in their class, by (class, field).
-FILE_NAMES: dict[tuple[type, str], str] = {}
+FILE_NAMES: dict[tuple[type, str], str] = {
+    (Canards, "_conditions"): "gates",
+    (Family, "_local"): "launch",
+    (LocalManifold, "base"): "along",
+    (LocalManifold, "eigenbases"): "guide",
+    (cycles.PeriodicOrbit, "problem"): "setting",
+    (connections.HomoclinicOrbit, "problem"): "setting",
+}
+
+
+def upgraded(result: Any) -> Any:
+    """A loaded result with what older files say only by its kind."""
+    if isinstance(result, SlowFlow) and result.problem is not None:
+        problem = dataclasses.replace(result.problem, is_reduced=True)
+        return dataclasses.replace(result, problem=problem)
+    return result
 
 
 def fields_of(cls: type) -> dict[str, dataclasses.Field[Any]]:
@@ -91,11 +134,6 @@ def are_indices(value: Any, length: int) -> bool:
     if not is_numeric(value) or (array := np.asarray(value)).dtype.kind not in "iu":
         return False
     return bool(((array >= 0) & (array < length)).all())
-
-
-def has_default(field: dataclasses.Field[Any]) -> bool:
-    missing = dataclasses.MISSING
-    return field.default is not missing or field.default_factory is not missing
 
 
 def allows_none(field: dataclasses.Field[Any]) -> bool:

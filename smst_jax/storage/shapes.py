@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from smst_jax.core.result import reason_of
 from smst_jax.storage import kinds
 
 _CURVE = {"t": "n", "z": "n d", "values": "n-1 m d", "error": "", "newton_steps": ""}
@@ -19,9 +20,13 @@ SHAPES: dict[str, dict[str, str]] = {
     "slow_flow": _CURVE,
     "slow_manifold": _MANIFOLD | {"problem.start": "d", "problem.goal.plane.normal": "d"},
     "slow_surface": _MANIFOLD | {"stopped": ""},
-    "equilibrium": _POINT | {"jacobian": "d d"},
+    "equilibrium": _POINT | {"jacobian": "d d", "held_jacobian": "d d"},
     "periodic_orbit": _CURVE | {"period": "", "log_multipliers": "k"},
+    "forced_orbit": _CURVE
+    | {"period": "", "log_multipliers": "k", "phases": "p", "states": "p-1 m e"},
     "homoclinic_orbit": _CURVE | {"equilibrium": "d"},
+    "heteroclinic_orbit": _CURVE | {"source": "d", "target": "d"},
+    "phase_response": _CURVE | {"period": ""},
     "critical_manifold": {"folds": "f d", "hopf_points": "h d"}
     | {"folds.*": "n d", "hopf_points.*": "n d", "sheets.*.z": "n d"},
     "fast_fold": _POINT,
@@ -38,6 +43,7 @@ SHAPES: dict[str, dict[str, str]] = {
     "bracketing": {"z": "d", "distance": "", "unstable": "", "stable": "", "distances": "n"},
     "branch": {"unstable_dimension": "n", "points.*.error": "", "events.*.value": ""},
     "event": {"value": "", "error": "", "solution.error": ""},
+    "dissection": {"saddle_pieces": "n 2"},
     "fit": {"history": "n", "correlation": "k k"},
     "plane": {"normal": "n", "value": "", "direction": ""},
     "goal": {"duration": "", "plane.value": ""},
@@ -46,8 +52,13 @@ SHAPES: dict[str, dict[str, str]] = {
     "launch": {"sign": "", "distance": "", "size": ""},
     "along": {"t": "n", "values": "n-1 m d", "error": ""},
     "cycle_setting": {"departure.state": "d", "departure.axis": "d"},
+    "model": {"laws.found": "k d"},
+    "forced_setting": {"model.forcing_period": "", "model.pieces.count": ""},
+    "laws": {"found": "k n", "decay": "", "states": "r n", "weights": "r w"},
+    "pieces": {"fractions": "n-1", "switches": "n-1", "levels": "n-1", "modes": "n k", "count": ""},
     "departure": {"state": "n", "axis": "n", "toward": "m", "distance": ""},
-    "connection_setting": {"head": "d", "gauge": "d"},
+    "connection_setting": {"head": "d", "gauge": "d", "divide": ""},
+    "heteroclinic_setting": {"head": "d", "gauge": "d"},
 }
 
 
@@ -70,7 +81,7 @@ def check(kind: str, result: Any, size: int | None) -> dict[str, int]:
                     f"the {path} of a {kind} has the shape {shape}, which does not fit"
                 )
     if batch is not None and hasattr(result, "_reason"):
-        outcomes = np.shape(result._reason.failed)
+        outcomes = np.shape(reason_of(result).failed)
         # One reason serves the fibres at all times.
         if outcomes != (batch[: len(outcomes)] if kind == "fibres" else batch):
             raise ValueError(f"a {kind} has reasons of shape {outcomes} for a batch of {batch}")

@@ -1,6 +1,5 @@
 """The file from which a sweep resumes: its first rows, and what identifies it."""
 
-import dataclasses
 import io
 import logging
 import os
@@ -15,32 +14,32 @@ import numpy as np
 
 from smst_jax.core.files import DAMAGE, LoadError, replacing
 from smst_jax.sweeps import processes
-from smst_jax.sweeps.points import Points
-from smst_jax.sweeps.resuming import Identity, judge
+from smst_jax.sweeps.points import SweepPoints
+from smst_jax.sweeps.resuming import FunctionDigests, decide
 from smst_jax.sweeps.rows import Rows
-from smst_jax.sweeps.workers import Compiled, Eager
+from smst_jax.sweeps.workers import Compiled, Worker
 
 FORMAT, VERSION = "smst_jax sweep checkpoint", 1
-#: The sweep runs this many times as long as a write took before it writes again.
-_REST = 30
+#: The sweep runs this many times as long as a write took before the next, so writing costs 3%.
+_RUN_PER_WRITE = 30
 _REMEDY = "Give another path, or delete the file to start again."
 
 
 class Checkpoint:
     """Only the first process touches the file, so machines need not share a disk."""
 
-    def __init__(self, path: Any, function: Callable[..., Any], points: Points) -> None:
+    def __init__(self, path: Any, function: Callable[..., Any], points: SweepPoints) -> None:
         """Read the file, if it exists, and check that it can be written."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        self.path, self._digest = Path(path).expanduser(), points.digest()
+        self.path, self._sweep = Path(path).expanduser(), points.digest()
         self._function, self._points = function, points
         self._is_writer = jax.process_index() == 0
-        self._identity = Identity.of(function, points)
+        self._digests = FunctionDigests.of(function, points)
         self._saved: Rows | None = None
-        self._saved_identity: Identity | None = None
-        #: The rows that the file holds, and the first of them that are known to be current.
-        self._held, self._written, self._next_write = 0, 0, 0.0
+        self._saved_digests: FunctionDigests | None = None
+        #: How many rows the file holds, and how many of the first are known to be valid.
+        self._held, self._valid, self._next_write = 0, 0, 0.0
         if content := processes.gather(self._bytes() if self._is_writer else b"")[0]:
             self._read(content)
 
@@ -58,24 +57,24 @@ class Checkpoint:
             ) from None
 
     def _read(self, content: bytes) -> None:
-        objection = "is not the checkpoint of a sweep"
+        mismatch = "is not the checkpoint of a sweep"
         if content.startswith(b"PK"):
             try:
                 with np.load(io.BytesIO(content), allow_pickle=False) as archive:
                     header = Rows.header_of(archive) if "header" in archive.files else {}
-                    if not (objection := self._objection(header)):
+                    if not (mismatch := self._mismatch(header)):
                         self._accept(header, Rows.read(archive))
             except (*DAMAGE, MemoryError) as error:
-                objection = f"is truncated or damaged ({type(error).__name__}: {error})"
-        if objection:
-            raise LoadError(f"{self.path} {objection}. {_REMEDY}")
+                mismatch = f"is truncated or damaged ({type(error).__name__}: {error})"
+        if mismatch:
+            raise LoadError(f"{self.path} {mismatch}. {_REMEDY}")
 
-    def _objection(self, header: dict[str, Any]) -> str:
+    def _mismatch(self, header: dict[str, Any]) -> str:
         if header.get("format") != FORMAT:
             return "is not the checkpoint of a sweep"
         if header["version"] != VERSION:
             return f"has format {header['version']}, but this smst_jax reads only {VERSION}"
-        if header["sweep"] != self._digest:
+        if header["sweep"] != self._sweep:
             return "belongs to another sweep: its points or its fixed parameters differ"
         return ""
 
@@ -90,52 +89,53 @@ class Checkpoint:
             code, program, tracer = (header["function"][k] for k in ("code", "program", "tracer"))
             if type(code) is not list or {*map(type, [*code, program, tracer])} != {str}:
                 raise TypeError("its digests are not text")
-            self._saved_identity = Identity(tuple(code), program, tracer)
-        self._saved, self._held, self._written = rows, held, current
+            self._saved_digests = FunctionDigests(tuple(code), program, tracer)
+        self._saved, self._held, self._valid = rows, held, current
 
-    def restore(self, table: Rows, worker: Compiled | Eager) -> int:
+    def restore(self, table: Rows, worker: Worker) -> int:
         """Put the saved rows in `table`, and return how many of them need no computing."""
         if isinstance(worker, Compiled):
-            self._identity = dataclasses.replace(self._identity, program=worker.digest())
-        saved, theirs, self._saved = self._saved, self._saved_identity, None
+            self._digests = self._digests._replace(program=worker.digest())
+        saved, saved_digests, self._saved = self._saved, self._saved_digests, None
         if saved is None:
             return 0
-        is_same = None if theirs is None else self._identity.matches(theirs)
-        own = judge(saved.head(self._written), worker, is_same)
-        verdict = processes.gather(own.encode())[0].decode()
-        if verdict == "refuse":
+        is_same = None if saved_digests is None else self._digests.matches(saved_digests)
+        own = decide(saved.head(self._valid), worker, is_same)
+        decision = processes.gather(own.encode())[0].decode()
+        if decision == "refuse":
             raise LoadError(
                 f"{self.path} belongs to another sweep: the function now gives other values at "
                 f"points that it holds. {_REMEDY}"
             )
-        if verdict == "recompute":
-            self._written = 0
+        if decision == "recompute":
+            self._valid = 0
             if self._is_writer:
                 logging.getLogger("smst_jax").warning(
                     "The function, or data that it reads, has changed since %s was written. Its "
                     "%d points are computed again.",
-                    *(self.path, self._held),
+                    self.path,
+                    self._held,
                 )
-        elif theirs is not None:
-            # The first digest is the one that a new process will have.
-            code = (*theirs.code[:1], *self._identity.code)
-            self._identity = dataclasses.replace(self._identity, code=code)
+        elif saved_digests is not None:
+            # A function may change its own data. In a new process it has its first digest again.
+            code = (*saved_digests.code[:1], *self._digests.code)
+            self._digests = self._digests._replace(code=code)
         # Rows stay in the file until they are computed again, unless their form is out of date.
         if saved.leaves is not None and saved.row_shapes != worker.row_shapes:
             saved = Rows(saved.failed, None, saved.reasons)
-            self._held = self._written = self._written if saved.failed.all() else 0
+            self._held = self._valid = self._valid if saved.failed.all() else 0
         table.put(0, saved.head(self._held))
-        return self._written
+        return self._valid
 
     def save(self, table: Rows, done: int, *, now: bool = False) -> None:
         """Replace the file in one step, so that a kill at any time leaves a whole one."""
         begun = time.monotonic()
-        if not self._is_writer or done == self._written or not (now or begun >= self._next_write):
+        if not self._is_writer or done == self._valid or not (now or begun >= self._next_write):
             return
-        latest = Identity.of(self._function, self._points).code
-        code = list(dict.fromkeys([*self._identity.code, *latest]))
-        header = {"format": FORMAT, "version": VERSION, "sweep": self._digest, "current": done}
-        function = dataclasses.asdict(self._identity) | {"code": code}
+        latest = FunctionDigests.of(self._function, self._points).code
+        code = list(dict.fromkeys([*self._digests.code, *latest]))
+        header = {"format": FORMAT, "version": VERSION, "sweep": self._sweep, "current": done}
+        function = self._digests._asdict() | {"code": code}
         with replacing(self.path) as file:
             table.head(max(done, self._held)).write(file, **header, function=function)
-        self._written, self._next_write = done, begun + _REST * (time.monotonic() - begun)
+        self._valid, self._next_write = done, begun + _RUN_PER_WRITE * (time.monotonic() - begun)

@@ -1,6 +1,5 @@
-"""The public call `sweep`: it deals the points out in rounds, and assembles the results."""
+"""The public call `sweep`: it distributes the points in rounds, and assembles the results."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -9,15 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from smst_jax.core.failure import Reason, Result, SolveError
+from smst_jax.core.failure import Reason, SolveError
 from smst_jax.core.inputs import as_count, check_flags
+from smst_jax.core.masks import masked_arrays, with_hidden_changed
 from smst_jax.core.progress import progress_bar
+from smst_jax.core.result import Result, reason_of, with_reason
 from smst_jax.core.staging import check_loop
-from smst_jax.sweeps import masks, processes
+from smst_jax.sweeps import processes
 from smst_jax.sweeps.checkpoint import Checkpoint
-from smst_jax.sweeps.points import Points
+from smst_jax.sweeps.points import SweepPoints
 from smst_jax.sweeps.rows import Rows
-from smst_jax.sweeps.workers import Compiled, Eager, is_report
+from smst_jax.sweeps.workers import Compiled, Eager, Worker, has_own_reason
 
 MAX_CHUNK = 2**20
 _RAISED = "The sweep's function raised an error at this point. Pass reasons=True to see it."
@@ -54,14 +55,14 @@ def sweep(
     """
     check_flags(grid=grid, reasons=reasons, jit=jit, progress=progress)
     check_loop("sweep", function, params)
-    points = Points(params, over, grid)
+    points = SweepPoints(params, over, grid)
     chunk = None if chunk is None else as_count(chunk, "chunk", 1, MAX_CHUNK)
     if jax.process_count() > 1:
         processes.require_same(f"{points.digest()} {reasons} {checkpoint is None} {jit}")
     file = None if checkpoint is None else Checkpoint(checkpoint, function, points)
 
     worker = _worker(function, points, chunk, jit, explain=reasons or file is not None)
-    masks.refuse_if_unmasked((function, points.fixed_params), worker.outcome)
+    _refuse_lost_masks((function, points.fixed_params), worker.current_digest)
     table = Rows(np.zeros(points.count, bool))
     if isinstance(worker, Compiled):
         table.reserve(worker.forms)
@@ -84,26 +85,34 @@ def sweep(
 
 
 def _worker(
-    function: Callable[[Any], Any],
-    points: Points,
-    chunk: int | None,
-    jit: bool | None,
-    *,
-    explain: bool,
-) -> Compiled | Eager:
+    function: Any, points: SweepPoints, chunk: int | None, jit: bool | None, *, explain: bool
+) -> Worker:
     if jit is False:
         return Eager(function, points, chunk, None)
     try:
         return Compiled(function, points, chunk, explain=explain)
-    except Exception as obstacle:
+    except Exception as error:
         # A true mistake shows in the first plain call, with a plainer traceback.
         if jit:
             raise
-        return Eager(function, points, chunk, obstacle)
+        return Eager(function, points, chunk, error)
+
+
+def _refuse_lost_masks(root: Any, digest: Callable[[], str]) -> None:
+    """`digest()` must not change with the values under the masks. Those that cannot be changed
+    cannot be shown to be unused."""
+    arrays = masked_arrays(root)
+    is_writable = all(array.flags.writeable for array in arrays)
+    if arrays and (not is_writable or digest() != with_hidden_changed(arrays, digest)):
+        raise ValueError(
+            "The function reads an array with masked entries, which would be used as numbers: JAX "
+            "has no masks. Leave them out with .compressed(), or give them values with "
+            ".filled(value), before the sweep."
+        )
 
 
 def _fill(
-    table: Rows, done: int, worker: Compiled | Eager, file: Checkpoint | None, progress: bool | None
+    table: Rows, done: int, worker: Worker, file: Checkpoint | None, progress: bool | None
 ) -> None:
     """In each round every process takes the next points for its devices, and all get the rows."""
     count, rank = len(table.failed), jax.process_index()
@@ -128,7 +137,8 @@ def _fill(
                 file.save(table, done, now=True)
 
 
-def _assemble(table: Rows, worker: Compiled | Eager, shape: tuple[int, ...]) -> Any:
+def _assemble(table: Rows, worker: Worker, shape: tuple[int, ...]) -> Any:
+    """The function's own pytree, with the grid's axes, and with NaN where it failed."""
     failed = table.failed.reshape(shape)
     leaves = [leaf.reshape(*shape, *leaf.shape[1:]) for leaf in table.leaves or ()]
     values = worker.structure.unflatten(leaves)
@@ -140,14 +150,11 @@ def _assemble(table: Rows, worker: Compiled | Eager, shape: tuple[int, ...]) -> 
         return leaf
 
     def mark(node: Any) -> Any:
-        if not is_report(node):
+        if not has_own_reason(node):
             return blank(node.astype(float) if node.dtype.kind in "iu" else node)
         if isinstance(worker, Compiled) or not isinstance(node, Result):
             return node
-        node = jax.tree.map(blank, node)
-        raised = jax.tree.map(
-            lambda flags: np.moveaxis(flags, 0, -1), Reason.of([(failed, _RAISED)])
-        )
-        return dataclasses.replace(node, _reason=raised + node._reason)
+        node, raised = jax.tree.map(blank, node), Reason.of_texts(("", _RAISED), failed.astype(int))
+        return with_reason(node, raised + reason_of(node))
 
-    return jax.tree.map(mark, values, is_leaf=is_report)
+    return jax.tree.map(mark, values, is_leaf=has_own_reason)

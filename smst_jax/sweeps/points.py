@@ -10,11 +10,12 @@ import numpy as np
 
 from smst_jax.core.inputs import as_floats, refuse_masked
 from smst_jax.core.parameters import Parameters
+from smst_jax.core.pytree import take
 
 MAX_POINTS = 100_000_000
 
 
-class Points:
+class SweepPoints:
     def __init__(self, params: Mapping[str, Any], over: Any, grid: bool) -> None:
         if isinstance(over, list | tuple) and over and all(isinstance(p, Mapping) for p in over):
             if any(point.keys() != over[0].keys() for point in over):
@@ -51,7 +52,7 @@ class Points:
             refuse_masked(value, f"params[{name!r}]")
         self.fixed = Parameters.of(self.fixed_params)
 
-    def take(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    def swept_at(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values at these points, each with one leading axis."""
         indices = np.unravel_index(numbers, self.shape)
         return {
@@ -60,8 +61,7 @@ class Points:
         }
 
     def params_at(self, number: int) -> dict[str, Any]:
-        swept = self.take(np.array([number]))
-        return self.params | {name: values[0] for name, values in swept.items()}
+        return self.params | take(self.swept_at(np.array([number])), 0)
 
     def digest(self) -> str:
         """The same text for the same points and fixed parameters, in any process."""

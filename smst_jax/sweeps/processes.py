@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from smst_jax.core.compiling import rounded_up
 from smst_jax.sweeps.rows import Rows
 
 
@@ -14,10 +15,8 @@ def gather(message: bytes) -> list[bytes]:
     if jax.process_count() == 1:
         return [message]
     lengths = _stacked(np.array(len(message)))
-    # Each size is compiled once, so there are few.
-    size = max(4096, 1 << int(lengths.max()).bit_length())
-    padded = np.frombuffer(message.ljust(size, b"\0"), np.uint8)
-    messages = _stacked(padded)
+    padded = message.ljust(rounded_up(lengths.max(), 4096, 2), b"\0")
+    messages = _stacked(np.frombuffer(padded, np.uint8))
     return [row[:length].tobytes() for row, length in zip(messages, lengths, strict=True)]
 
 
@@ -29,11 +28,7 @@ def _stacked(own: np.ndarray) -> np.ndarray:
     split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
     part = jax.device_put(own[None], first[jax.process_index()])
     array = jax.make_array_from_single_device_arrays((len(first), *own.shape), split, [part])
-    return np.asarray(jax.jit(_identity, out_shardings=whole)(array).addressable_data(0))
-
-
-def _identity(array: jax.Array) -> jax.Array:
-    return array
+    return np.asarray(jax.jit(jax.numpy.asarray, out_shardings=whole)(array).addressable_data(0))
 
 
 def gather_rows(rows: Rows) -> list[Rows]:

@@ -8,6 +8,8 @@ from typing import IO, Any, Self
 
 import numpy as np
 
+from smst_jax.core.pytree import take
+
 MAX_BYTES = 2**33
 SAME_FORM = (
     "The function must return the same structure and shapes at every point. A mesh's size varies: "
@@ -58,14 +60,8 @@ class Rows:
         return [leaf.shape[1:] for leaf in self.leaves or ()]
 
     def head(self, count: int) -> "Rows":
-        leaves = None if self.leaves is None else [leaf[:count] for leaf in self.leaves]
         reasons = {row: text for row, text in self.reasons.items() if row < count}
-        return Rows(self.failed[:count], leaves, reasons)
-
-    def take(self, numbers: np.ndarray) -> "Rows":
-        """These rows, without their reasons."""
-        leaves = None if self.leaves is None else [leaf[numbers] for leaf in self.leaves]
-        return Rows(self.failed[numbers], leaves)
+        return Rows(self.failed[:count], take(self.leaves, slice(count)), reasons)
 
     def write(self, file: IO[bytes], **header: Any) -> None:
         """As a numpy archive, with the header and the reasons in JSON."""

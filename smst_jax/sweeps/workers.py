@@ -10,21 +10,23 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from smst_jax.core import jaxprs, reads
-from smst_jax.core.compiling import tuned_jit
-from smst_jax.core.failure import Reason, Result
+from smst_jax.core.compiling import rounded_up, tuned_jit
+from smst_jax.core.failure import Reason
 from smst_jax.core.parameters import Parameters
+from smst_jax.core.pytree import take
+from smst_jax.core.result import Result
 from smst_jax.core.staging import FAILURES, Staged, stage, unjitted
 from smst_jax.sweeps import lapack
-from smst_jax.sweeps.points import Points, scaled
+from smst_jax.sweeps.points import SweepPoints, scaled
 from smst_jax.sweeps.rows import SAME_FORM, Rows
 
 #: For a CPU and for an accelerator: the entries of a chunk's largest array, and its most points.
 #: A CPU is fastest while the chunk fits in its cache.
 _CPU_LIMITS, _ACCELERATOR_LIMITS = (2**20, 256), (2**25, 4096)
 #: Sweeps of up to this many points share one compiled program.
-_SMALL = 16
-#: The points by which a function that is not traced is compared with itself.
-_TRIALS = 8
+_LEAST_CHUNK = 16
+#: The points at which a function that is not traced is tested for lost masks.
+_MASK_TRIALS = 8
 _UNEXPLAINED = (
     "The function returned NaN, though no solver that it calls outside its own jit or vmap failed. "
     "Call it with this point's parameters to see why."
@@ -33,11 +35,10 @@ _UNEXPLAINED = (
 
 class Compiled:
     def __init__(
-        self, function: Callable[..., Any], points: Points, chunk: int | None, *, explain: bool
+        self, function: Callable[..., Any], points: SweepPoints, chunk: int | None, *, explain: bool
     ) -> None:
         self._function, self._points, self._explain = unjitted(function), points, explain
-        first = {name: values[0] for name, values in points.take(np.zeros(1, int)).items()}
-        self._example = first, points.fixed
+        self._example = take(points.swept_at(np.zeros(1, int)), 0), points.fixed
         self._staged = stage(self._at_point, *self._example)
         leaves, self.structure = jax.tree.flatten(self._staged.shapes)
         self.forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -53,22 +54,22 @@ class Compiled:
     def digest(self) -> str:
         return jaxprs.digest(self._staged, self._example, reads.digest)
 
-    def outcome(self) -> str:
-        """A digest of what the function computes if it is called now."""
+    def current_digest(self) -> str:
+        """That of the program if it is traced again, with the data that it reads now."""
         return jaxprs.digest(stage(self._at_point, *self._example), self._example, reads.digest)
 
     def _default_chunk(self) -> int:
         entries, most = _CPU_LIMITS if self._devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
-        fitting = max(1, entries // self._staged.largest_array)
-        share = max(_SMALL, -(-self._points.count // jax.device_count()))
-        return min(most, 1 << (fitting.bit_length() - 1), 1 << (share - 1).bit_length())
+        room = max(1, entries // self._staged.program.largest_array)
+        per_device = rounded_up(self._points.count / jax.device_count(), _LEAST_CHUNK, 2)
+        return min(most, 1 << (room.bit_length() - 1), per_device)
 
     def __call__(self, numbers: np.ndarray, factor: float = 1.0) -> Rows:
         """The rows of these points, with the parameters `scaled` by `factor`."""
         count, fixed = len(numbers), self._points.fixed
         if factor != 1:
             fixed = Parameters.of(scaled(self._points.fixed_params, factor))
-        swept = self._points.take(np.pad(numbers, (0, self.size - count), mode="edge"))
+        swept = self._points.swept_at(np.pad(numbers, (0, self.size - count), mode="edge"))
         result, failed, reason = _run(self._staged, scaled(swept, factor), fixed, self._devices)
         leaves = [np.asarray(leaf)[:count] for leaf in jax.tree.leaves(result)]
         rows = Rows(np.asarray(failed)[:count], leaves)
@@ -103,37 +104,33 @@ def _run(
 
 
 class Eager:
-    """`obstacle` is the error that tracing the function raised, if it was tried."""
+    """`trace_error` is what tracing the function raised, if it was tried."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        points: Points,
-        chunk: int | None,
-        obstacle: Exception | None,
+        self, function: Any, points: SweepPoints, chunk: int | None, trace_error: Exception | None
     ) -> None:
-        self._function, self._points, self._obstacle = unjitted(function), points, obstacle
+        self._function, self._points, self._trace_error = unjitted(function), points, trace_error
         self.size = chunk or 1
         self.structure: Any = None
         self.row_shapes: list[tuple[int, ...]] | None = None
 
-    def outcome(self) -> str:
+    def current_digest(self) -> str:
         """A digest of what the function returns now, at some points."""
-        spread = np.linspace(0, self._points.count - 1, _TRIALS).astype(int)
+        spread = np.linspace(0, self._points.count - 1, _MASK_TRIALS).astype(int)
         rows = self(np.unique(spread))
         return reads.digest((rows.failed, rows.leaves))
 
     def __call__(self, numbers: np.ndarray, factor: float = 1.0) -> Rows:
         rows = Rows(np.zeros(len(numbers), bool))
         for row, number in enumerate(numbers):
-            rows.put(row, self._one(scaled(self._points.params_at(int(number)), factor)))
+            rows.put(row, self._one(scaled(self._points.params_at(number), factor)))
         return rows
 
     def _one(self, params: dict[str, Any]) -> Rows:
         try:
             result = self._function(params)
         except FAILURES as error:
-            if repr(error) == repr(self._obstacle):
+            if repr(error) == repr(self._trace_error):
                 raise  # It came without any values too, so it is a mistake in the function.
             return Rows(np.ones(1, bool), None, {0: str(error) or repr(error)})
         leaves, structure = jax.tree.flatten(result)
@@ -146,15 +143,19 @@ class Eager:
         return Rows(np.zeros(1, bool), leaves, reasons)
 
 
-def is_report(node: Any) -> bool:
+Worker = Compiled | Eager
+
+
+def has_own_reason(node: Any) -> bool:
     """Whether a part of the function's result says by itself whether it failed."""
     return isinstance(node, Result | Reason)
 
 
 def _holds_nan(structure: Any, leaves: list[np.ndarray], count: int) -> np.ndarray:
+    """The rows with a NaN that no solver's result explains."""
     found = np.zeros(count, bool)
-    for node in jax.tree.leaves(structure.unflatten(leaves), is_leaf=is_report):
-        if not is_report(node):
+    for node in jax.tree.leaves(structure.unflatten(leaves), is_leaf=has_own_reason):
+        if not has_own_reason(node):
             found |= np.isnan(node).any(axis=tuple(range(1, node.ndim)))
     return found
 

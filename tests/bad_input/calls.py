@@ -42,9 +42,22 @@ CALLS = {
     "folded_singularity": _node(guess=[0.01, 0, 0.01]),
     "maximal_canards": _node(node=[0.01, 0, 0.01]),
     "equilibrium": _burster(guess=_START),
+    "conservation_laws": _burster(start=_START),
+    "time_scales": _burster(start=_START),
     "periodic_orbit": _burster(guess=_START),
     "canard_orbit": _burster(free="eps", depart=[-0.1, 0.06, 0.02], toward=[1, 0]),
     "homoclinic_orbit": _burster(equilibrium=_START, free="k", bracket=(-0.23, -0.2)),
+    "heteroclinic_orbit": _burster(source=_START, target=_START, free="k", bracket=(-0.23, -0.2)),
+    "phase_response": {"orbit": saved("periodic_orbit"), "system": BURSTER},
+    "diagram": _burster(start=_START, over={"k": (-0.3, -0.2)}),
+    "dissect": _burster(start=_START),
+    "averaged_flow": {
+        "system": smst.SlowFast(
+            lambda x, y, p: p["k"] * x, lambda x, y, p: y, fast_names=("x", "y"), slow_names="z"
+        ),
+        "params": BURSTER_PARAMS,
+        "cycles": saved("dissection").events[0].solution,
+    },
     "bracketing_test": _burster(result=_START),
     "fibres": _ALONG,
     "expansion": _ALONG,

@@ -43,7 +43,7 @@ def arguments_of(name):
 
 def test_every_solver_is_listed():
     functions = {name for name in smst.__all__ if inspect.isfunction(getattr(smst, name))}
-    assert functions - {"save", "load"} == set(CALLS)
+    assert functions - {"save", "load", "read_model"} == set(CALLS)
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -216,6 +216,7 @@ def test_wrong_names_shapes_and_ranges(name, changes, words):
     assert words in refused(name, **changes)
 
 
+PLANE = [*smst.models.van_der_pol(), {"x": (-1, 1), "y": (-1, 1)}]
 FIGURES = {
     plot.phase_portrait: [saved("slow_manifold")],
     plot.time_series: [saved("slow_manifold")],
@@ -229,6 +230,11 @@ FIGURES = {
     plot.fit_history: [saved("fit")],
     plot.fit_to_data: [saved("fit"), [0, 1], [0, 1]],
     plot.heat_map: [np.eye(2), {"a": [0, 1], "b": [0, 1]}],
+    plot.time_scales: [saved("time_scales")],
+    plot.diagram: [saved("diagram")],
+    plot.dissection: [saved("dissection")],
+    plot.nullclines: PLANE,
+    plot.phase_plane: PLANE,
     plot.legend: [],
 }
 

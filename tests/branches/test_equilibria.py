@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smst_jax as smst
-from smst_jax.branches.march import March
+from smst_jax.branches.loop import ContinuationLoop
 from tests.branches.checks import assert_is_whole, assert_located, kinds, only
 
 
@@ -85,14 +85,14 @@ def test_a_failure_keeps_the_points():
 
 
 def test_ctrl_c_keeps_the_points(monkeypatch):
-    rest, place, calls = rest_of(circle, 1, r=0, unit=1), March.place, itertools.count()
+    rest, place, calls = rest_of(circle, 1, r=0, unit=1), ContinuationLoop.place, itertools.count()
 
-    def interrupt_once(march):
+    def interrupt_once(loop):
         if next(calls) == 5:
             raise KeyboardInterrupt
-        return place(march)
+        return place(loop)
 
-    monkeypatch.setattr(March, "place", interrupt_once)
+    monkeypatch.setattr(ContinuationLoop, "place", interrupt_once)
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         part = smst.continuation(rest, "r", until=0.8)
     assert part.ending == "interrupted"

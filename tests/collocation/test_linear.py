@@ -6,16 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smst_jax.collocation import scheme
-from smst_jax.collocation.chain import Reduction, Sweep
-from smst_jax.collocation.dense import inverse_and_determinant
+from smst_jax.collocation.block_qr import CyclicReduction, SequentialQR
 from smst_jax.collocation.equations import Equations
-from smst_jax.collocation.linear import factorise, platform
-from smst_jax.collocation.problem import Layout, Probes, Problem
+from smst_jax.collocation.layout import Layout
+from smst_jax.collocation.linear import factorise
+from smst_jax.collocation.problem import BoundaryValueProblem, Probes
+from smst_jax.core.compiling import platform
 from smst_jax.core.pytree import pytree
+from smst_jax.numerics.dense import inverse_and_determinant
 
 
 @pytree
-class Coupled(Problem):
+class Coupled(BoundaryValueProblem):
     """A saddle whose conditions couple both ends, an inner rate and a free number."""
 
     stiffness: float
@@ -24,7 +26,7 @@ class Coupled(Problem):
         return self.stiffness * jnp.stack([z[1] + 0.1 * jnp.sin(z[0]), z[0] + free[0] * t])
 
     def probes(self, layout):
-        slots = np.eye(layout.slots)[[0, -1, -1]]
+        slots = np.eye(layout.nodes)[[0, -1, -1]]
         on_rates = np.array([[0], [0], [1]])
         return Probes(slots * (1 - on_rates), slots * on_rates, (0, layout.total - 1, 1))
 
@@ -72,7 +74,7 @@ def test_the_reduction_agrees_with_the_sweep_where_transfer_matrices_overflow():
         left_over, particular = chain.solve(jnp.asarray(sides))
         return chain.left_over @ ends - left_over, particular + chain.basis() @ ends
 
-    for kind in (Sweep, Reduction):
+    for kind in (SequentialQR, CyclicReduction):
         unmet, found = jax.jit(solve, static_argnums=0)(kind)
         np.testing.assert_allclose(unmet, 0, rtol=0, atol=1e-12)
         np.testing.assert_allclose(found, points, rtol=0, atol=1e-12)
@@ -80,7 +82,7 @@ def test_the_reduction_agrees_with_the_sweep_where_transfer_matrices_overflow():
 
 def test_the_reduction_has_logarithmic_depth():
     def solve(relations):
-        return Reduction.of(relations).solve(relations[..., 0])
+        return CyclicReduction.of(relations).solve(relations[..., 0])
 
     programs = [jax.make_jaxpr(solve)(np.zeros((2**k, 2, 5))) for k in (4, 8, 12)]
     assert not any(loop in str(programs[-1]) for loop in ("scan", "while"))

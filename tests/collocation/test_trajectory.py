@@ -82,3 +82,10 @@ def test_second_derivatives_of_crossings_and_peaks(gamma):
         return dataclasses.replace(gamma, _values=values).min("u")
 
     assert jax.hessian(peak)(0.75) == pytest.approx(-1 / 1.25**3, rel=1e-9, abs=0)
+
+
+def test_a_crossing_within_rounding_of_a_mesh_point(gamma):
+    for at in range(1, 5):
+        for shift in np.arange(-4, 5) * np.finfo(float).eps:
+            time = gamma.crossing_time(Section("u", gamma["u"][at] * (1 + shift)))
+            assert time == pytest.approx(float(gamma.t[at]), abs=1e-13)

@@ -38,7 +38,7 @@ def test_compiled_kernels_are_told_from_the_user_s_mappings():
 
 def test_the_user_s_own_mappings_clear_nothing(monkeypatch, clearings):
     monkeypatch.setattr(mappings, "_count", lambda: (limit() - 20_000, 5000))
-    mappings.make_room()
+    mappings.clear_caches_if_needed()
     assert not clearings
 
 
@@ -53,6 +53,6 @@ def test_programs_are_dropped_near_the_limit_with_one_warning(monkeypatch, clear
         warnings.simplefilter("always")
         for _ in range(3):
             cleared_before = len(clearings)
-            mappings.make_room()
+            mappings.clear_caches_if_needed()
     assert len(clearings) == count
     assert ["vm.max_map_count" in str(one.message) for one in seen] == [True]

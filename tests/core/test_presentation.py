@@ -58,7 +58,8 @@ def test_the_csv_file_is_the_dict(name, tmp_path):
     result = kept(name)
     result.to_csv(tmp_path / "table.csv")
     # pandas reads any empty cell as NaN, but at most points of a branch it is an empty text.
-    read = pd.read_csv(tmp_path / "table.csv", dtype={"event": str}).fillna({"event": ""})
+    texts = {"event": "", "criticality": ""}
+    read = pd.read_csv(tmp_path / "table.csv", dtype=dict.fromkeys(texts, str)).fillna(texts)
     expected = pd.DataFrame(result.to_dict())
     pd.testing.assert_frame_equal(read, expected, check_exact=True, check_dtype=False)
 

@@ -20,7 +20,7 @@ class Stream(io.StringIO):
 @pytest.fixture
 def written(monkeypatch):
     """What a long loop writes to standard error."""
-    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
 
     def run(wanted, place):

@@ -34,3 +34,28 @@ def test_derivatives_and_a_batch():
 def test_no_equilibrium():
     with pytest.raises(smst.SolveError, match="No isolated equilibrium"):
         smst.equilibrium(*smst.models.linear(), [0, 0, 0])
+
+
+def test_an_equilibrium_at_zero_among_constants_that_cancel():
+    system = smst.SlowFast(
+        lambda x, y, p: [1 - jnp.exp(x[0]) + y[0], (x[0] + 1) ** 2 - 1 - x[1]],
+        lambda x, y, p: jnp.log1p(x[1]) + (y[0] + 0.3) - 0.3,
+        fast_names=("u", "v"),
+        slow_names="w",
+    )
+    guesses = np.random.default_rng(0).uniform(-0.3, 0.3, (100, 3))
+    found = jax.vmap(lambda guess: smst.equilibrium(system, {"eps": 0.01}, guess))(guesses)
+    np.testing.assert_allclose(found.z, 0, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-20, 1e-60])
+def test_an_equilibrium_far_smaller_than_its_guess_has_all_its_digits(size):
+    system = smst.SlowFast(
+        lambda x, y, p: p["c"] - x - x**2,
+        lambda x, y, p: x * (1 + x) - y * (1 + y),
+        fast_names="x",
+        slow_names="y",
+    )
+    guesses = np.random.default_rng(0).uniform(0, 2, (50, 2))
+    found = jax.vmap(lambda g: smst.equilibrium(system, {"eps": 1.0, "c": size}, g))(guesses)
+    np.testing.assert_allclose(found.z, 2 * size / (1 + (1 + 4 * size) ** 0.5), rtol=1e-14, atol=0)

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import RendererAgg
 
 import smst_jax as smst
 from smst_jax import plot
-from smst_jax.plot.text import verbatim
+from smst_jax.plot.style import verbatim
 from tests.storage.examples import FOLDER
 
 NAMES = ["_h", "cost_$_in_$", "$x$", r"a\$b\alpha", "_nolegend_", "5% {of} x^2\\"]

@@ -4,14 +4,17 @@
 files that users have, so it is never written again.
 """
 
+import dataclasses
 import math
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
 import smst_jax as smst
 from smst_jax import Section, models
+from tests.analyses.bursters import RINGS, RINGS_PARAMS
 
 FOLDER = Path(__file__).parent / "version1"
 EPS, MU = 0.04, 1 / 4
@@ -26,6 +29,11 @@ NODE = smst.SlowFast(
     slow_names=("y", "z"),
 )
 NODE_PARAMS = {"eps": 0.01, "mu": MU}
+PULSED = smst.System(lambda t, z, p: jnp.where(t % 2 < p["width"], 1.0, 0.0) - z, names="x")
+EXCHANGE = smst.System(lambda t, z, p: (p["k"] * z[0] - z[1]) * np.array([-1, 1]), names=("a", "b"))
+NAGUMO = smst.System(
+    lambda t, z, p: [z[1], z[0] * (z[0] - 1) * (z[0] - 0.25) - p["c"] * z[1]], names=("u", "v")
+)
 EXAMPLES = {}
 
 
@@ -154,6 +162,53 @@ def cycle_branch():
     return smst.continuation(cycle, "a", until=0)
 
 
+def forced_orbit():
+    return smst.periodic_orbit(PULSED, {"width": 1.0}, [0], period=2)
+
+
+def equilibrium_with_total():
+    return smst.equilibrium(EXCHANGE, {"k": 2.0}, [3, 0])
+
+
+def time_scales():
+    return smst.time_scales(EXCHANGE, {"k": 20.0}, [3, 0])
+
+
+def heteroclinic_orbit():
+    search = {"source": [1, 0], "target": [0, 0], "free": "c", "bracket": (0, 1)}
+    return smst.heteroclinic_orbit(NAGUMO, {"c": 0.0}, **search)
+
+
+def phase_response():
+    circle = smst.System(
+        lambda t, z, p: (1 - z @ z) * z + z[::-1] * np.array([-2, 2]), names=("x", "y")
+    )
+    return smst.phase_response(smst.periodic_orbit(circle, {}, [1, 0]))
+
+
+def diagram():
+    cusp = smst.System(lambda t, z, p: p["a"] + p["b"] * z - z**3, names="x")
+    found = smst.diagram(cusp, {"a": 0.0, "b": 0.1}, 1.0, over={"a": (-1, 1), "b": (-1, 0.1)})
+    # The lines across the box would make the file large.
+    return dataclasses.replace(found, _lines=())
+
+
+def dissection():
+    found = smst.dissect(RINGS, RINGS_PARAMS | {"a": 1.5}, [1, 0, 0])
+    # The cycles would make the file large.
+    (zero,) = (event for event in found.events if event.kind == "averaged_equilibrium")
+    return dataclasses.replace(found, branches=(), events=(zero,))
+
+
+example(dissection, lambda r: [r.events[0].value, r.kind == "tonic"], [-0.75, 1])
+example(heteroclinic_orbit, lambda r: [r.params["c"], *r.source, *r.target], [8**-0.5, 1, 0, 0, 0])
+example(phase_response, lambda r: [r.max("x"), r.period, r(9.0) @ r(9.0)], [0.5, math.pi, 0.25])
+example(diagram, lambda r: [r.events[0].value, r.branches[0].codim2[0].coefficients["c"]], [0, -1])
+example(forced_orbit, lambda r: [r.max("x"), *r.log_multipliers], [1 / (1 + 1 / math.e), -2])
+example(
+    equilibrium_with_total, lambda r: [*r.z, *r.eigenvalues, r.params["total(a)"]], [1, 2, -3, 3]
+)
+example(time_scales, lambda r: [r.rates["a"], r.gap, r.slow == ("b",)], [20, 20, 1])
 example(branch, lambda r: [*r[-1].z, r.events[0].value, r.stable[0]], [0.5, 1 / 24 - 0.5, 1, 1])
 example(event, lambda r: [r.value, r.frequency, r.criticality == "supercritical"], [1, 10, 1])
 example(

@@ -16,6 +16,9 @@ import smst_jax as smst
 from tests.storage.edits import edits
 from tests.storage.examples import EXAMPLES, FOLDER
 
+#: The results that are no pytrees, and so have no batches.
+RECORDS = ("diagram", "dissection", "time_scales")
+
 
 def members(name):
     with zipfile.ZipFile(FOLDER / f"{name}.npz") as bundle:
@@ -86,7 +89,7 @@ def test_a_masked_array_is_not_saved_without_its_mask(tmp_path):
         smst.save(tmp_path / "file.npz", {"data": np.ma.masked_equal([1, -999], -999)})
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in RECORDS])
 def test_a_batch_of_any_result_is_not_taken_for_damage(name, tmp_path):
     result = smst.load(FOLDER / f"{name}.npz")
     batch = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (2, 1, *np.shape(leaf))), result)

@@ -14,14 +14,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smst_jax as smst
-from smst_jax.core.failure import Reason, Result
+from smst_jax.core.failure import Reason
 from smst_jax.core.parameters import Parameters
 from smst_jax.core.pytree import pytree
+from smst_jax.core.result import Result
 from smst_jax.core.tracing import Absent, Traced
 from smst_jax.storage import kinds
+from smst_jax.system.piecewise import Piecewise
 from tests.pixels import has_colour
 from tests.storage import examples
 from tests.storage.examples import EXAMPLES, FOLDER, LINE, LINE_PARAMS
+
+ABSTRACT = ("SpecialPoint", "_ConnectingOrbit")
 
 
 @pytest.fixture
@@ -40,7 +44,7 @@ def test_version_1_files_load_and_can_be_saved_again(name, again):
     copy = again(loaded)
     assert repr(copy) == repr(loaded)
     assert copy._repr_html_() == loaded._repr_html_()
-    for ours, theirs in zip(jax.tree.leaves(copy), jax.tree.leaves(loaded), strict=True):
+    for ours, theirs in zip(*(jax.tree.leaves(vars(x)) for x in (copy, loaded)), strict=True):
         assert_array_equal(ours, theirs)
 
 
@@ -51,8 +55,21 @@ def subclasses(cls):
 
 def test_every_result_has_a_name_and_a_version_1_file():
     kept = {type(smst.load(path)) for path in FOLDER.glob("*.npz")}
-    abstract = {cls for cls in subclasses(Result) if cls.__name__ == "SpecialPoint"}
+    abstract = {cls for cls in subclasses(Result) if cls.__name__ in ABSTRACT}
     assert subclasses(Result) - abstract <= kept
+
+
+def test_every_result_class_is_exported():
+    kept = {type(smst.load(path)) for path in FOLDER.glob("*.npz")} & set(kinds.NAMES)
+    exported = {getattr(smst, name) for name in smst.__all__}
+    assert all({cls, cls.__base__} & (exported - {Result}) for cls in kept - {smst.Section, Result})
+
+
+def test_a_version_1_slow_flow_is_continued_as_a_slow_flow():
+    loaded = smst.load(FOLDER / "slow_flow_with_problem.npz")
+    branch = smst.continuation(loaded, "eps", until=2 * loaded.params["eps"], system=LINE)
+    assert isinstance(branch[-1], smst.SlowFlow)
+    assert_allclose(branch[-1].z[-1], [1, 0, 1], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", kinds.KINDS)
@@ -67,7 +84,7 @@ def test_every_part_of_a_result_has_a_name(kind):
         for cls in classes(hint)
         if dataclasses.is_dataclass(cls) and cls.__module__.startswith("smst_jax")
     }
-    assert own - {Reason, Parameters, Traced, Absent, Result} <= set(kinds.NAMES)
+    assert own - {Reason, Parameters, Traced, Piecewise, Absent, Result} <= set(kinds.NAMES)
 
 
 def test_a_fresh_result_comes_back_bit_for_bit(again, tmp_path):
@@ -120,7 +137,7 @@ def test_a_loaded_family_plots_but_cannot_be_integrated_further():
     assert np.nanmax(ax.lines[0].get_ydata()) == pytest.approx(0.5, abs=1e-13)
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="loaded from a file"):
-        family._launch.along.model.field(np.zeros(3))
+        family._local.base.model.field(np.zeros(3))
 
 
 def test_a_batch_keeps_each_members_reason(again):

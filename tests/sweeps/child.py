@@ -12,8 +12,8 @@ import numpy as np
 
 import smst_jax as smst
 from smst_jax.sweeps import workers
-from smst_jax.sweeps.points import Points
-from smst_jax.sweeps.resuming import Identity
+from smst_jax.sweeps.points import SweepPoints
+from smst_jax.sweeps.resuming import FunctionDigests
 from tests.sweeps import problem
 
 
@@ -102,8 +102,8 @@ def digests():
         gain = jax.pure_callback(np.exp, p["k"], p["k"], vmap_method="sequential")
         return problem.manifold(p)["v"] * gain + rest.z[0]
 
-    points = Points(problem.NEURON_PARAMS, problem.NEURON_OVER, True)
-    code = Identity.of(function, points).code
+    points = SweepPoints(problem.NEURON_PARAMS, problem.NEURON_OVER, True)
+    code = FunctionDigests.of(function, points).code
     print(*code, workers.Compiled(function, points, 1, explain=True).digest())
 
 

@@ -31,20 +31,11 @@ class _Key:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self._parts == other._parts
+        return isinstance(other, _Key) and (self._hash, self._parts) == (other._hash, other._parts)
 
 
-class _Identity:
-    """Equal only for the same object, which it keeps alive so that its id is not reused."""
-
-    def __init__(self, item: Any) -> None:
-        self._item = item
-
-    def __hash__(self) -> int:
-        return id(self._item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._item is other._item
+def _by_identity(item: Any) -> _Key:
+    return _Key(id(item), item)
 
 
 #: The fingerprints of jitted functions.
@@ -83,13 +74,13 @@ def _fingerprint_callback(item: Any) -> Hashable:
     if isinstance(item, types.FunctionType):
         defaults = [*(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
         reads = [item.__code__, item.__globals__, *(item.__closure__ or ()), *defaults]
-        return tuple(map(_Identity, reads))
+        return tuple(map(_by_identity, reads))
     if isinstance(item, types.MethodType):
-        return _fingerprint_callback(item.__func__), _Identity(item.__self__)
+        return _fingerprint_callback(item.__func__), _by_identity(item.__self__)
     if dataclasses.is_dataclass(item) and type(item).__module__.startswith("jax."):
         parts = (getattr(item, field.name) for field in dataclasses.fields(item))
-        return _Identity(type(item)), tuple(_fingerprint(part, ()) for part in parts)
-    return _Identity(item)
+        return _by_identity(type(item)), tuple(_fingerprint(part, ()) for part in parts)
+    return _by_identity(item)
 
 
 def _fingerprint_jaxpr(jaxpr: Any, rules: _Rules) -> Hashable:

@@ -17,7 +17,7 @@ _Lazy = Callable[[], np.ndarray | None]
 #: Primitives whose inner jaxprs take their last operands.
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "cond")
 #: The iterations of a loop that are checked: as many as a system has variables, and one more.
-_MOST_ITERATIONS = 1001
+_MAX_ITERATIONS = 1001
 
 
 def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -134,12 +134,10 @@ class _Indices:
         carried = len(inner.outvars) - _count_stacked(equation.outvars, inner.outvars)
         values = [operand() for operand in operands]
         first_scanned = len(values) - scanned
-        fixed, carry = (
-            values[: first_scanned - carried],
-            values[first_scanned - carried :][:carried],
-        )
+        first_carried = first_scanned - carried
+        fixed, carry = values[:first_carried], values[first_carried:first_scanned]
         order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
-        for k in order[:_MOST_ITERATIONS]:
+        for k in order[:_MAX_ITERATIONS]:
             rows = [None if xs is None else xs[k] for xs in values[first_scanned:]]
             body = _Indices(inner, [_given(x) for x in (*fixed, *carry, *rows)])
             yield from body.out_of_range()
@@ -156,7 +154,7 @@ _INDEXING: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 def _may_index(jaxpr: Any) -> bool:
-    """Most inner jaxprs are functions of `jax.numpy` that need no look on every call."""
+    """Most inner jaxprs index nothing, and need not be searched again on every call."""
     if jaxpr not in _INDEXING:
         kinds = (equation.primitive.name for equation in all_equations(jaxpr, set()))
         _INDEXING[jaxpr] = any(k.startswith(("dynamic_slice", "gather", "scatter")) for k in kinds)

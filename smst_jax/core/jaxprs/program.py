@@ -1,13 +1,14 @@
 """A traced function that can be run, and looked up by what it computes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr
 
 from smst_jax.core.jaxprs.fingerprints import fingerprint
+from smst_jax.core.jaxprs.flattening import Flattened
 from smst_jax.core.jaxprs.indices import out_of_range
 from smst_jax.core.jaxprs.parts import all_equations, shapes_of, without_constants
 
@@ -46,6 +47,15 @@ class Program:
         return jax.core.eval_jaxpr(self._jaxpr, (), *inputs)
 
     @property
+    def inputs(self) -> list[jax.ShapeDtypeStruct]:
+        return shapes_of(self._jaxpr.invars)
+
+    @property
+    def size(self) -> int:
+        """The number of entries in its first result."""
+        return self.outputs[0].size
+
+    @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
         return shapes_of(self._jaxpr.outvars)
 
@@ -55,10 +65,8 @@ class Program:
         made = (var for equation in all_equations(self._jaxpr, set()) for var in equation.outvars)
         return max((math.prod(getattr(var.aval, "shape", ())) for var in made), default=1)
 
-    def uses_input(self, position: int) -> bool:
-        jaxpr = self._jaxpr
-        read = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-        return any(atom is jaxpr.invars[position] for atom in read)
+    def flattened(self, depends: Sequence[int]) -> Flattened:
+        return Flattened(self._jaxpr, depends)
 
     def bad_index(self, *inputs: Any) -> tuple[int, int] | None:
         """An index that is out of range whatever the floats among `inputs`, and its array's length.

@@ -1,8 +1,8 @@
-"""Many rounds of an oscillation in one step: envelope following (Petzold, SINUM 18, 1981).
+"""Many revolutions of an oscillation in one step: envelope following (Petzold, SINUM 18, 1981).
 
-Where each round differs little from the last, a simulation takes very long to settle, and Newton's
-method goes to any cycle, across those that lie between. With M the Jacobian of the Poincaré map and
-d the change over the last round, the next k rounds move the state by
+Where each revolution differs little from the last, a simulation takes very long to settle, and
+Newton's method goes to any cycle, across those that lie between. With M the Jacobian of the
+Poincaré map and d the change over the last revolution, the next k move the state by
 
     (M + M² + ... + Mᵏ) d.
 
@@ -10,99 +10,60 @@ That step is exact for an affine map, leaves an unstable cycle as the flow does,
 Newton's near a stable one. It is kept only if the map at its end goes on as M predicted.
 """
 
-from typing import NamedTuple, Self
-
 import numpy as np
 
-from smst_jax.orbits.search.paths import Path
-from smst_jax.orbits.search.poincare import Round, invariant_part
-from smst_jax.orbits.search.shots import Shot
+from smst_jax.orbits.search.arcs import Arc
+from smst_jax.orbits.search.poincare import PoincareMap, invariant_part
+from smst_jax.orbits.search.simulation import Simulation
 from smst_jax.system import Model
 
-#: A step multiplies the error of one round by its number of rounds.
-_TOL = 1e-11
-#: So past 2^30 rounds that error is as large as the steps.
-_DOUBLINGS = 30
-#: A step of fewer than 2^3 rounds saves nothing over the two that check it.
+#: A step multiplies the error of one revolution by k, so past k = 2^30 it is as large as the step.
+_TOL, _DOUBLINGS = 1e-11, 30
+#: A step of fewer than 2^3 revolutions saves nothing over the two that check it.
 _FEWEST_DOUBLINGS = 3
 #: Where the envelope then turns too fast for such steps, it is simulated this many times in a row.
-_PATIENCE = 30
+_MAX_PLAIN_STEPS = 30
 #: The longest step, relative to the cycle's size, and its allowed error, relative to itself.
 _LONGEST, _ERROR = 0.1, 0.2
-#: This near its limit, relative to its extent, a round is the cycle.
-_SETTLED = 1e-6
-#: So is one this near, if only noise keeps it from coming nearer.
-_NOISE = 1e-3
-#: Each of these gains about ten digits.
-_POLISHES = 4
+#: This near its limit, relative to its extent, a revolution is the cycle. The second figure will
+#: do if only noise keeps it from coming nearer.
+_SETTLED, _NEARLY_SETTLED = 1e-6, 1e-3
+#: The last Newton steps. Each gains about ten digits.
+_MAX_REFINEMENTS = 4
+#: A return this near to when it is due, in periods, ends a revolution. Under 1/2, none ends two.
+_PERIOD_CHANGE = 0.4
 #: The steps of the envelope, and of the simulations that check them, in one search.
 _MAX_TRIES, _MAX_STEPS = 600, 200_000
 
 
-class _Forecast(NamedTuple):
-    """Where the linearised map of one round leads. Vectors are divided by that round's units."""
+class _IteratedMap(PoincareMap):
+    """With `powers[j]`, M to the power k = 2^j, and `moves[j]`, the move in k revolutions."""
 
-    round: Round
-    #: The size against which a step is long. A variable that only drifts has no extent to go by.
-    sizes: np.ndarray
-    #: For j = 0, 1, ...: M to the power 2^j, and the move in that many rounds.
-    powers: np.ndarray
-    moves: np.ndarray
-
-    @classmethod
-    def of(cls, model: Model, path: Path, peak: np.ndarray) -> Self:
-        found, peak = Round.of(model, path, peak), np.maximum(peak, path.peak)
+    def __init__(self, model: Model, arc: Arc, peak: np.ndarray) -> None:
+        super().__init__(model, arc, peak)
+        peak = np.maximum(peak, arc.peak)
         with np.errstate(all="ignore"):
-            powers, moves = [found.jacobian], [found.jacobian @ found.change]
+            powers, moves = [self.jacobian], [self.jacobian @ self.change]
             for _ in range(_DOUBLINGS):
                 moves.append(moves[-1] + powers[-1] @ moves[-1])
                 powers.append(powers[-1] @ powers[-1])
-            sizes = np.maximum(peak * np.nan_to_num(path.extent / peak).max(), found.units)
-        return cls(found, sizes, np.array(powers), np.array(moves))
-
-    @property
-    def path(self) -> Path:
-        return self.round.path
-
-    @property
-    def units(self) -> np.ndarray:
-        return self.round.units
-
-    @property
-    def gap(self) -> float:
-        return float(np.abs(self.round.change).max())
-
-    @property
-    def distance(self) -> float:
-        """How far its limit is. Infinite unless it attracts."""
-        attracts = np.abs(self.powers[-1]).max() < _SETTLED
-        return float(np.abs(self.moves[-1]).max()) if attracts else np.inf
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """How far it has strayed after each number of doublings, relative to `sizes`."""
-        with np.errstate(all="ignore"):
+            self.powers, self.moves = np.array(powers), np.array(moves)
+            #: What a step is measured by. A variable that only drifts has no extent to go by.
+            self.sizes = np.maximum(peak * np.nan_to_num(arc.extent / peak).max(), self.units)
             lengths = np.abs(self.moves * self.units / self.sizes).max(axis=1)
-        return np.maximum.accumulate(np.nan_to_num(lengths, nan=np.inf, posinf=np.inf))
+        #: The longest move up to each j.
+        self.lengths = np.maximum.accumulate(np.nan_to_num(lengths, nan=np.inf, posinf=np.inf))
+        self.gap = float(np.abs(self.change).max())
+        #: How far the fixed point is; infinite unless it attracts.
+        self.distance = np.abs(moves[-1]).max() if np.abs(powers[-1]).max() < _SETTLED else np.inf
 
-    def is_continued_by(self, new: "_Forecast", doublings: int) -> bool:
+    def is_continued_by(self, new: "_IteratedMap", doublings: int) -> bool:
         move, ratio = self.moves[doublings], self.units / new.units
         with np.errstate(all="ignore"):
-            expected = new.round.projection @ (self.powers[doublings] @ move * ratio)
+            expected = new.projection @ (self.powers[doublings] @ move * ratio)
             # A variable that hardly moves is still carried along by the others.
             allowed = np.abs(move * ratio) + _ERROR * min(np.abs(move).max(), _LONGEST)
             return bool((np.abs(new.moves[doublings] - expected) <= _ERROR * allowed).all())
-
-
-def _thinned(path: Path) -> Path:
-    """The steps size the solver's mesh, and at `_TOL` they are twice as many as it needs."""
-    return Path.sample(path, np.append(path.t[:-1:2], path.t[-1]))
-
-
-class Reached(NamedTuple):
-    path: Path
-    #: Whether `path` is the stable cycle that the trajectory tends to.
-    is_cycle: bool
 
 
 class Envelope:
@@ -111,77 +72,76 @@ class Envelope:
     def __init__(self, model: Model) -> None:
         self._model, self._tries, self._steps = model, 0, 0
 
-    def follow(self, path: Path, peak: np.ndarray) -> Reached:
-        """From one round of a run whose variables have had these largest magnitudes, as far as
-        steps of many rounds get."""
-        last, radius, patience = _Forecast.of(self._model, path, peak), _LONGEST / 8, 0
-        near = _SETTLED
+    def follow(self, arc: Arc, peak: np.ndarray) -> tuple[Arc, bool]:
+        """The last revolution that steps from `arc` reach, and whether it is a stable cycle."""
+        last = _IteratedMap(self._model, arc, peak)
+        radius, plain_steps, near = _LONGEST / 8, 0, _SETTLED
         if last.distance <= _SETTLED < last.gap:
-            # It began off the cycle, or is no whole round of it. A later one will close.
-            return Reached(path, False)
-        if last.distance > _SETTLED > last.gap and not self._is_spent:
+            # It began off the cycle, or is no whole revolution of it. A later one will close.
+            return arc, False
+        if last.distance > _SETTLED > last.gap and self._may_go_on:
             # So small a change may be the simulation's error, even in its sign.
-            last = self._after(last, 0 * last.units, peak) or last
-        while last.distance > _SETTLED and not last.path.is_at_rest(peak) and not self._is_spent:
+            last = self._after(last, 0.0, peak) or last
+        while last.distance > _SETTLED and not last.arc.is_stationary(peak) and self._may_go_on:
             doublings = int(np.searchsorted(last.lengths, radius, side="right")) - 1
             if doublings < _FEWEST_DOUBLINGS:
-                if not patience or (new := self._after(last, 0 * last.units, peak)) is None:
+                if not plain_steps or (new := self._after(last, 0.0, peak)) is None:
                     break
-                last, radius, patience = new, min(1.1 * radius, _LONGEST), patience - 1
+                last, radius, plain_steps = new, min(1.1 * radius, _LONGEST), plain_steps - 1
                 continue
             new = self._after(last, last.moves[doublings], peak)
             if new is not None and last.is_continued_by(new, doublings):
-                last, radius, patience = new, min(2 * radius, _LONGEST), _PATIENCE
-                peak = np.maximum(peak, new.path.peak)
-            elif new is not None and max(last.distance, new.distance) < _NOISE:
-                last, near = new, _NOISE
+                last, radius, plain_steps = new, min(2 * radius, _LONGEST), _MAX_PLAIN_STEPS
+                peak = np.maximum(peak, new.arc.peak)
+            elif new is not None and max(last.distance, new.distance) < _NEARLY_SETTLED:
+                last, near = new, _NEARLY_SETTLED
                 break
             else:
                 radius = last.lengths[doublings] / 3
-        is_cycle = last.distance <= near and not last.path.is_at_rest(peak)
-        if is_cycle:
-            last = self._polished(last, peak)
-        end = path if last.path is path else _thinned(last.path)
-        return Reached(end, is_cycle and last.gap <= _SETTLED)
+        if is_cycle := last.distance <= near and not last.arc.is_stationary(peak):
+            last = self._refined(last, peak)
+        if last.arc is not arc:
+            # The steps size the solver's mesh, and at `_TOL` they are twice as many as it needs.
+            arc = Arc.sample(last.arc, np.append(last.arc.t[:-1:2], last.arc.t[-1]))
+        return arc, is_cycle and last.gap <= _SETTLED
 
-    def _polished(self, last: _Forecast, peak: np.ndarray) -> _Forecast:
-        """Further Newton steps, until the round closes. A variable that settles far below its first
+    def _refined(self, last: _IteratedMap, peak: np.ndarray) -> _IteratedMap:
+        """Newton steps, until the revolution closes. A variable that settles far below its first
         value, but not at zero, must close to its own size, by which the solver measures it."""
-        for _ in range(_POLISHES):
-            is_off = np.abs(last.moves[-1] * last.units) > _LONGEST * last.path.peak
-            is_driven = is_off & ~invariant_part(self._model, last.path, is_off)
+        for _ in range(_MAX_REFINEMENTS):
+            is_off = np.abs(last.moves[-1] * last.units) > _LONGEST * last.arc.peak
+            is_driven = is_off & ~invariant_part(self._model, last.arc, is_off)
             if last.gap <= _SETTLED and not is_driven.any():
                 break
             last = self._after(last, last.moves[-1], peak) or last
         return last
 
     @property
-    def _is_spent(self) -> bool:
-        return self._tries >= _MAX_TRIES or self._steps >= _MAX_STEPS
+    def _may_go_on(self) -> bool:
+        return self._tries < _MAX_TRIES and self._steps < _MAX_STEPS
 
-    def _after(self, last: _Forecast, move: np.ndarray, peak: np.ndarray) -> _Forecast | None:
-        """The second round from the end of a step. In the first, its error in the directions that
-        contract fast dies out."""
-        self._tries += 1
-        start = last.path.values[-1, -1] + move * last.units
-        shot, period = (
-            Shot(self._model, start, tol=_TOL, least_time=last.path.t[-1]),
-            last.path.t[-1],
-        )
-        most = 20 * len(last.path.values) + 1000
-        while shot.path.t[-1] < 2.5 * period or not shot.tried:
-            if shot.has_ended or shot.tried > most:
-                self._steps += shot.tried
-                return None
-            shot.extend()
-        self._steps += shot.tried
-        returns = shot.path.crossings(start, last.round.normal / last.units)
-        distances = np.abs((shot.path(returns) - start) / last.sizes).max(axis=1)
+    def _after(
+        self, last: _IteratedMap, move: np.ndarray | float, peak: np.ndarray
+    ) -> _IteratedMap | None:
+        """The second revolution from the end of a step. In the first, its error in the directions
+        that contract fast dies out."""
+        start, period = last.arc.values[-1, -1] + move * last.units, last.arc.t[-1]
+        run = Simulation(self._model, start, tol=_TOL, least_time=period)
+        # A run that needs far more steps than the last revolution has left the oscillation.
+        most_steps = 20 * len(last.arc.values) + 1000
+        # It must cover two returns, of which the second may be `_PERIOD_CHANGE` late.
+        while is_short := (arc := run.arc).t[-1] < 2.5 * period:
+            if run.has_ended or run.steps_tried > most_steps:
+                break
+            run.extend()
+        self._tries, self._steps = self._tries + 1, self._steps + run.steps_tried
+        if is_short:
+            return None
+        returns = arc.crossings(start, last.normal / last.units)
+        is_due = np.abs(returns / period - np.array([[1], [2]])) < _PERIOD_CHANGE
+        if not is_due.any(axis=1).all():
+            return None
         # The spikes of a burst cross the plane too, but further from the start.
-        times = []
-        for count in (1, 2):
-            is_due = np.abs(returns / period - count) < 0.4
-            if not is_due.any():
-                return None
-            times.append(returns[is_due][np.argmin(distances[is_due])])
-        return _Forecast.of(self._model, shot.path.between(*times), peak)
+        distances = np.abs((arc(returns) - start) / last.sizes).max(axis=1)
+        first, second = (returns[due][np.argmin(distances[due])] for due in is_due)
+        return _IteratedMap(self._model, arc.between(first, second), peak)

@@ -1,0 +1,1 @@
+"""Analyses that put several solvers together."""

@@ -1,0 +1,1 @@
+"""Bifurcation points: the event record, defining systems and normal forms."""

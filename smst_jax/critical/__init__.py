@@ -1,0 +1,1 @@
+"""The critical manifold `fast = 0`: its sheets, folds and folded singularities."""

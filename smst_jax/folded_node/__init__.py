@@ -1,0 +1,1 @@
+"""The maximal canards of a folded node."""

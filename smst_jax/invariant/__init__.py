@@ -1,0 +1,1 @@
+"""Fenichel fibres, stable and unstable manifolds of slow manifolds, and their intersections."""

@@ -1,0 +1,1 @@
+"""Initial value problems: `integrate`, its steppers and sensitivities, and return maps."""

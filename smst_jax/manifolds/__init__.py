@@ -1,1 +1,0 @@
-"""Critical and slow manifolds, and the geometry around them."""

@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of slow-fast systems or of meshes."""

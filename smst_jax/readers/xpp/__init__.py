@@ -1,0 +1,1 @@
+"""XPP's `.ode` files (Ermentrout, *Simulating, Analyzing, and Animating Dynamical Systems*)."""

@@ -1,0 +1,1 @@
+"""The page that `smst-jax analyse` writes about a model file."""

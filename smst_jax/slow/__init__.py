@@ -1,0 +1,1 @@
+"""Slow manifolds (Fenichel), slow surfaces and the reduced flow, by collocation."""

@@ -1,0 +1,104 @@
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import smst_jax as smst
+from smst_jax.analyses.naming import Naming
+from smst_jax.analyses.phases import Phases
+from smst_jax.system import Model
+from tests.analyses import bursters
+from tests.analyses.bursters import RINGS, RINGS_PARAMS
+
+
+def values(found, kind):
+    return [event.value for event in found.events if event.kind == kind]
+
+
+def test_a_square_wave_burster():
+    found = smst.dissect(*bursters.SQUARE_WAVE)
+    assert (found.kind, found.success, found.delay) == ("fold/homoclinic", True, None)
+    x = 1 - np.sqrt(2 / 3)
+    exact = [3 - 32 / 27, 3, 3 - x**3 - 2 * x**2]
+    assert_allclose(values(found, "fold") + values(found, "hopf"), exact, rtol=1e-11, atol=0)
+
+    def spike(t, u):
+        return u[0]
+
+    def field(t, u):
+        return [u[1] - u[0] ** 3 + 3 * u[0] ** 2 + 2 - u[2], 1 - 5 * u[0] ** 2 - u[1], slow(u)]
+
+    def slow(u):
+        return 0.001 * (4 * (u[0] + 1.6) - u[2])
+
+    spike.direction, orbit, section = 1, found.orbit, smst.Section("x", 0)
+    start, period = np.asarray(orbit(0.0)), float(orbit.period)
+    run = solve_ivp(field, (0, period), start, "DOP853", events=spike, rtol=1e-11, atol=1e-12)
+    (times,) = run.t_events
+    pause = np.diff(times, append=times[0] + period).max()
+    assert [found.spikes] == orbit.spikes(section).tolist() == [len(times)]
+    assert_allclose(orbit.active_share(section), 1 - pause / period, rtol=1e-7, atol=0)
+    ax = smst.plot.dissection(found)
+    assert "HOM" in [text.get_text() for text in ax.texts]
+    assert (ax.figure.axes[0].lines[0].get_ydata()[[0, -1]] < -1.4).all()
+    plt.close("all")
+
+
+def test_an_elliptic_burster_and_its_averaged_flow():
+    found = smst.dissect(RINGS, RINGS_PARAMS, [1, 0, 0])
+    assert (found.kind, found.success) == ("subHopf/fold cycle", True)
+    assert_allclose([event.value for event in found.events], [-1, -0.84, 0], rtol=0, atol=1e-9)
+    assert 0 < found.delay < 1
+    (zero,) = (event for event in found.events if event.kind == "averaged_equilibrium")
+    flow = jax.grad(lambda a: smst.averaged_flow(RINGS, RINGS_PARAMS | {"a": a}, zero.solution)[0])
+    assert_allclose(flow(0.6), 0.02, rtol=1e-12, atol=0)
+
+
+def test_rest():
+    found = smst.dissect(bursters.SQUARE_WAVE[0], {"I": 0.5, "r": 0.001}, [-1, -4, 2])
+    assert (found.kind, found.spikes) == ("rest", 0)
+    assert_allclose(values(found, "fold")[0], 1.5 - 32 / 27, rtol=1e-11, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("burster", "kind"),
+    [(bursters.PLATEAU, "fold/subHopf"), (bursters.PARABOLIC, "circle/circle")],
+)
+def test_published_names(burster, kind):
+    system, params, _ = burster
+    phases = Phases(Model.of(system, params), smst.periodic_orbit(*burster))
+    assert Naming(system, params, phases).name().kind == kind
+
+
+def test_the_fast_subsystem_is_in_fast_time():
+    system, params = smst.models.van_der_pol(eps=0.01)
+    whole = system.field([0.3, 0.2], params)
+    fast = system.fast_subsystem()
+    assert_allclose(fast.field(0.3, params | {system.names[1]: 0.2}), 0.01 * whole[0], 1e-14, 0)
+    with pytest.raises(ValueError, match="is a parameter"):
+        fast.field(0.3, params)
+    with pytest.raises(TypeError, match="split"):
+        fast.fast_subsystem()
+
+
+def test_a_phase_plane_has_the_equilibria_and_no_nullcline_at_a_pole():
+    system = smst.System(lambda t, z, p: [z[1], z[0] - z[0] ** 3 - 0.3 * z[1]], names=("x", "y"))
+    ax = smst.plot.phase_plane(system, {}, {"y": (-1, 1), "x": (-2, 2)})
+    marks = {(round(x.get_ydata()[0]), x.get_label()) for x in ax.lines if len(x.get_ydata()) == 1}
+    assert marks == {(-1, "stable equilibrium"), (0, "saddle"), (1, "stable equilibrium")}
+    pole = smst.System(lambda t, z, p: [1 / z[0] - z[1], 1 + 0 * z[0]], names=("x", "y"))
+    ax = smst.plot.nullclines(pole, {}, {"x": (-1, 1), "y": (-3, 3)})
+    x, y = np.vstack([line.get_xydata() for line in ax.lines]).T
+    assert_allclose((x * y)[np.isfinite(x)], 1, rtol=1e-3, atol=0)
+    plt.close("all")
+
+
+def test_a_plateau_is_no_silent_phase_where_the_time_scales_are_too_close():
+    system, params, _ = bursters.LACTOTROPH
+    orbit = smst.periodic_orbit(*bursters.LACTOTROPH)
+    phases = Phases(Model.of(system, params), orbit)
+    name = Naming(system, params, phases).name()
+    assert (len(orbit.peaks("v")), phases.silent, name.kind) == (5, [], None)
+    assert "too close" in name.reason
