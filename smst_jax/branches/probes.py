@@ -15,6 +15,7 @@ from smst_jax.core.compiling import rounded_up
 from smst_jax.core.inputs import Array
 from smst_jax.core.sharing import shared_jit
 from smst_jax.numerics.polynomials import hermite
+from smst_jax.numerics.scales import NOISE
 from smst_jax.system import Model
 
 #: The samples in a batch: as many as have this many entries in all, within these bounds.
@@ -64,7 +65,8 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
     if not np.isfinite(sizes).all() and width > _SHORT * b.s:
         return 0.5
     is_used = np.isfinite(sizes) & (sizes > 0)
-    entries, sizes, terms = entries[:, is_used], sizes[is_used], None
+    largest = np.where(is_used, sizes, 0.0).reshape(len(state), -1)
+    entries, sizes, terms, floor = entries[:, is_used], sizes[is_used], None, np.zeros(1)
     coefficients = basis.T @ entries
     for degree, allowed in _MAX_FIT_RESIDUAL.items():
         residuals = np.abs(entries - basis[:, : degree + 1] @ coefficients[: degree + 1])
@@ -76,12 +78,26 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
             moved = np.asarray(jacobians(model, names, some)).reshape(count, -1)[:, is_used]
             terms = np.abs(moved - entries[::batches]).mean(axis=0) / _PERTURBATION
             sizes = np.fmax(sizes, terms)
-        if (is_large := worst > allowed * sizes).any():
+            floor = _rounding(largest, np.abs(rows[:, : len(state)]).max(axis=0)).ravel()[is_used]
+        if (is_large := worst > np.maximum(allowed * sizes, floor)).any():
             # A fit errs most at its ends, wherever the cause lies. This weight evens that out.
             weighted = (residuals / sizes)[:, is_large].max(axis=1)
             weighted *= np.sqrt(fractions * (1 - fractions))
             return float(np.clip(fractions[np.argmax(weighted)], 0.1, 0.9))
     return None
+
+
+@np.errstate(all="ignore")
+def _rounding(moduli: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """The change of each entry that neither the field nor the spectrum would show. The slope of a
+    saturated sigmoid is such a size, and moves in steps of one rounding.
+
+    In the field it stands beside its row's terms. It changes `det(ρ - |J|)` in proportion to the
+    transposed entry of the inverse, whatever the variables' units.
+    """
+    rate = 2 * np.abs(np.linalg.eigvals(moduli)).max() or 1.0
+    loops = np.abs(np.linalg.inv(rate * np.eye(len(state)) - moduli)).T
+    return 10 * NOISE * np.fmin((moduli @ state)[:, None] / state, 1 / loops)
 
 
 @functools.cache
