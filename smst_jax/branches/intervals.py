@@ -3,6 +3,10 @@
 With `x` from 0 to 1, a test function is `(1 - x) p + x q + x (1 - x) ((1 - x) u + x v)`. Its
 *bends* u and v are what the slopes at the two ends add to the chord.
 
+The logarithm of a real multiplier that passes through zero is far from any cubic. Where the
+multiplier itself is nearly linear, its modulus less 1 takes that place. Another then has a pole, by
+Liouville's formula, and is treated so through its reciprocal.
+
 Eigenvalues come in no order, so each at one end is matched with the one at the other that its slope
 leads to. Two that cross the axis in opposite directions then show, although the count is the same.
 """
@@ -24,6 +28,8 @@ _DIFFERENCE_STEPS, _ROUNDING_MARGIN = (1e-6, 1 / 16), 100.0
 _ONE_SIDED = 1e-5
 #: A test function may differ from its cubic by the cubic term, and by this much of the quadratic.
 _CUBIC_ERROR = 0.25
+#: A multiplier whose bends are below this fraction of its change is nearly linear.
+_NEARLY_LINEAR = 0.3
 
 
 class Interval(NamedTuple):
@@ -34,7 +40,11 @@ class Interval(NamedTuple):
     #: The real parts are the test functions.
     values: np.ndarray
     errors: np.ndarray
+    #: The cubics' p and q, and their u and v.
+    ends: np.ndarray
     bends: np.ndarray
+    #: Whether each is a real multiplier that is nearly linear.
+    is_linear: np.ndarray
     #: Each column's place in the order of `b`.
     order: np.ndarray
     #: What only its subdivision could show to lie in it: "branch_point" or "fold_and_doubling".
@@ -52,7 +62,15 @@ class Interval(NamedTuple):
         if family.has_spectrum:
             *own, order = _matched(family, a, b)
             values, errors, bends = map(np.hstack, zip(own, (values, errors, bends), strict=True))
-        return cls(a, b, values, errors, bends, np.append(order, len(order) + np.arange(2)))
+        ends, is_linear = values.real.copy(), np.zeros(len(order) + 2, bool)
+        if family.is_cycle and family.has_spectrum:
+            logs, given = values[:, :RATE], bends[:, :RATE].copy()
+            for sign in (-1, 1):
+                *better, is_better, is_linear[:RATE] = _of_multipliers(sign * logs, sign * given)
+                for old, new in zip((ends, bends), better, strict=True):
+                    old[:, :RATE] = np.where(is_better, sign * new, old[:, :RATE])
+        order = np.append(order, len(order) + np.arange(2))
+        return cls(a, b, values, errors, ends, bends, is_linear, order)
 
     @property
     def width(self) -> float:
@@ -66,7 +84,7 @@ class Interval(NamedTuple):
     @property
     def nonlinearity(self) -> np.ndarray:
         """The larger bend over the change. Below 1, the cubic is monotone."""
-        change = np.abs(self.values[1].real - self.values[0].real)
+        change = np.abs(self.ends[1] - self.ends[0])
         return np.abs(self.bends).max(axis=0) / np.maximum(change, np.sqrt(TINY))
 
     @property
@@ -75,14 +93,14 @@ class Interval(NamedTuple):
 
         The chord less `B x (1 - x)` stays positive if `B < (√p + √q)²`.
         """
-        toward_zero = -np.sign(self.values.real.sum(axis=0)) * self.bends
+        toward_zero = -np.sign(self.ends.sum(axis=0)) * self.bends
         bound = toward_zero.max(axis=0, initial=0.0) + np.abs(self.bends[0] - self.bends[1])
         bound += _CUBIC_ERROR * np.abs(self.bends).max(axis=0)
-        room = np.sqrt(np.abs(self.values.real)).sum(axis=0) ** 2
+        room = np.sqrt(np.abs(self.ends)).sum(axis=0) ** 2
         return (bound > room) & self.has_sign.any(axis=0)
 
     def cubic(self, column: int, x: np.ndarray | float) -> np.ndarray:
-        (p, q), (u, v) = self.values[:, column].real, self.bends[:, column]
+        (p, q), (u, v) = self.ends[:, column], self.bends[:, column]
         return np.asarray((1 - x) * p + x * q + x * (1 - x) * ((1 - x) * u + x * v))
 
     def zero(self, column: int) -> float:
@@ -90,6 +108,26 @@ class Interval(NamedTuple):
         from scipy.optimize import brentq
 
         return brentq(lambda x: self.cubic(column, x), 0.0, 1.0, xtol=TINY, disp=False)
+
+
+def _of_multipliers(logs: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, ...]:
+    """From the logarithms' values and bends: those of the moduli less 1, where these are the better
+    cubics, and where the multipliers are nearly linear."""
+    ways, largest = np.array([[1.0], [-1.0]]), logs.real.max(axis=0)
+    change = logs[1].real - logs[0].real
+    signs = np.where(logs.imag == logs.imag[0], 1.0, -1.0)
+    own = signs * np.exp(logs.real - largest)
+    chord = own[1] - own[0]
+    own_bends = ways * (own * (change + ways * bends) - chord)
+    size = np.abs(own_bends).max(axis=0)
+    is_linear = (logs.imag % np.pi == 0).all(axis=0) & (size < _NEARLY_LINEAR * np.abs(chord))
+    is_better = is_linear & (signs[1] > 0)
+    is_better &= size * np.abs(change) < np.abs(bends).max(axis=0) * np.abs(chord)
+    # Outside the unit circle they are divided by the larger modulus, which may overflow.
+    ends = np.where(logs.real > 0, -np.expm1(-np.abs(logs.real)) * own, 0.0)
+    ends += np.expm1(np.minimum(logs.real, 0.0)) * np.exp(-np.maximum(largest, 0.0))
+    own_bends *= np.exp(np.minimum(largest, 0.0))
+    return ends, own_bends, is_better, is_linear
 
 
 def spectrum_of(family: SolutionFamily, point: Point) -> Spectrum:

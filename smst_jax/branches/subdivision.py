@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smst_jax.branches.events import DECIDED
 from smst_jax.branches.family import SolutionFamily, StepPoint
 from smst_jax.branches.intervals import OWN, RATE, Interval
 from smst_jax.branches.probes import narrow_feature
@@ -37,9 +38,9 @@ _MAX_ROUNDING, _SINGULAR = 1e-7, 1e-9
 _PRECISE, _LENIENCE = 1e-6, 100.0
 #: Without a spectrum, it ends at this fraction of the step.
 _NEAREST = 1e-7
-#: A multiplier that passes from e^20 to -e^20 spends too little of a step inside the unit circle.
-#: Its interval is then cut down to the second fraction of the step.
-_LARGE_LOG, _AROUND_LARGE_LOG = 20.0, 1 / 7
+#: A multiplier that changes by more than this in a unit of arclength crosses the unit circle within
+#: the solutions' scatter. Its interval is then cut down to the second fraction of the step, at most.
+_STEEP, _AROUND_STEEP = 1e7, 1 / 7
 #: Zeros this fraction of an interval apart are not the same, once it is below the second fraction
 #: of its step.
 _APART, _CORNER_WIDTH = 0.2, 0.02
@@ -152,6 +153,8 @@ def _split(step: Step, interval: Interval, task: _Task, length: float) -> _Split
 
     crosses &= is_watched
     may_vanish = interval.may_vanish & is_watched & ~crosses & (task.linear_width == 0)
+    if family.is_cycle:  # So near to their errors, the multipliers' slopes are noise.
+        may_vanish[:RATE] &= (np.abs(values) > DECIDED * interval.errors).any(axis=0)[:RATE]
     # A pair that oscillates on the axis and leaves it as real has met at zero, abruptly.
     is_complex = interval.values.imag > interval.errors
     if ((is_complex & ~has_sign) & (~is_complex & has_sign)[::-1]).any():
@@ -159,7 +162,9 @@ def _split(step: Step, interval: Interval, task: _Task, length: float) -> _Split
     if may_vanish.any():
         column = int(np.argmax(may_vanish))
         heights = np.sign(values[:, column].sum()) * interval.cubic(column, _INNER)
-        return kept._replace(fraction=_INNER[np.argmin(heights)])
+        # A cubic without a dip stands for a logarithm's singularity, which halving nears sooner.
+        has_no_dip = family.is_cycle and np.argmin(heights) in (0, len(_INNER) - 1)
+        return kept._replace(fraction=0.5 if has_no_dip else _INNER[np.argmin(heights)])
     zeros = map(interval.zero, np.flatnonzero(crosses).tolist())
     inner = [x for x in zeros if min(x, 1 - x) * interval.width > step.resolution]
     if not inner:
@@ -231,11 +236,16 @@ def _change_of_sign(family: SolutionFamily, interval: Interval, length: float) -
     is_negative = is_unstable & (values.imag == np.pi)
     if not is_negative.sum() % 2:
         return None
-    left, right = values[:, is_negative[0] != is_negative[1]].real.min(axis=1)
-    a, b = interval.a.point, interval.b.point
-    if min(left, right) < _LARGE_LOG or abs(a.value - b.value) >= family.tol * a.scale:
+    changes = is_negative[0] != is_negative[1]
+    left, right = values[:, changes].real.min(axis=1)
+    if min(left, right) < np.log(_STEEP * interval.width):
         # Where the multiplier itself would vanish, if it were linear.
-        fraction = np.clip(0.5 + np.tanh((left - right) / 2) / 2, 0.2, 0.8)
+        margin = 0.01 if interval.is_linear[:RATE][changes].all() else 0.35
+        fraction = np.clip(0.5 + np.tanh((left - right) / 2) / 2, margin, 1 - margin)
         return _Split(fraction, "fold_and_doubling")
-    fraction = 0.5 if interval.width > _AROUND_LARGE_LOG * length else None
+    a, b = interval.a, interval.b
+    turn = interval.width * max(at.direction * at.rate for at in (a, b))
+    if max(turn, abs(a.point.value - b.point.value)) >= family.tol * a.point.scale:
+        return _Split(0.5, "fold_and_doubling")
+    fraction = 0.5 if interval.width > _AROUND_STEEP * length else None
     return _Split(fraction, "fold_and_doubling", may_fail=True)
