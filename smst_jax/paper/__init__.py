@@ -5,6 +5,7 @@ Each returns its `figure`, and by name the `results` behind it.
 
 from smst_jax.paper.fitzhugh_nagumo import (
     fitzhugh_nagumo_fast_wave,
+    fitzhugh_nagumo_homoclinic_curve,
     fitzhugh_nagumo_intersection,
     fitzhugh_nagumo_slow_waves,
 )
@@ -25,6 +26,10 @@ from smst_jax.paper.questions import (
     coexisting_spike_numbers,
     filled_return_map,
 )
+from smst_jax.paper.reciprocal_cycles import (
+    reciprocal_inhibition_cycles,
+    reciprocal_inhibition_orbit,
+)
 from smst_jax.paper.reciprocal_inhibition import reciprocal_inhibition_fibres
 
 __all__ = [
@@ -34,6 +39,7 @@ __all__ = [
     "coexisting_spike_numbers",
     "filled_return_map",
     "fitzhugh_nagumo_fast_wave",
+    "fitzhugh_nagumo_homoclinic_curve",
     "fitzhugh_nagumo_intersection",
     "fitzhugh_nagumo_slow_waves",
     "morris_lecar_bracketing",
@@ -44,5 +50,7 @@ __all__ = [
     "morris_lecar_return_map",
     "morris_lecar_sections",
     "morris_lecar_unstable_manifold",
+    "reciprocal_inhibition_cycles",
     "reciprocal_inhibition_fibres",
+    "reciprocal_inhibition_orbit",
 ]

@@ -93,3 +93,19 @@ def fitzhugh_nagumo_slow_waves() -> Experiment:
         legend(ax, loc="upper left", bbox_to_anchor=(0.13, 1))
         ax.set_title(f"{name}, s = {wave.params['s']:.12f}")
     return Experiment(figure, waves)
+
+
+def fitzhugh_nagumo_homoclinic_curve(*, eps: float = 0.01) -> Experiment:
+    """The pulses in the plane of p and s, which form a closed curve."""
+    system, params = smst.models.fitzhugh_nagumo(eps=eps)
+    search = {"equilibrium": [0, 0, 0], "free": "s", "bracket": (0.92, 1.3)}
+    pulse = smst.homoclinic_orbit(system, params, **search)  # type: ignore[arg-type]
+    curve = smst.continuation(pulse, "p", within={"p": (-0.5, 0.5)}).check()
+
+    figure, (plane, shapes) = panels(f"FitzHugh-Nagumo: homoclinic orbits at eps = {eps:g}", 2)
+    plot.branch(curve, "s", ax=plane)
+    for at in np.linspace(0, len(curve) - 1, 5, endpoint=False).astype(int):
+        label = "p = {p:.3f}, s = {s:.3f}".format(**curve[at].params)
+        plot.phase_portrait(curve[at], ("x1", "y"), ax=shapes, linewidth=1, label=label)
+    legend(shapes, loc="upper left", bbox_to_anchor=(1, 1))
+    return Experiment(figure, {"curve": curve})
