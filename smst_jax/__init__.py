@@ -34,6 +34,8 @@ from smst_jax.critical.points import (
 from smst_jax.fitting.driver import fit
 from smst_jax.fitting.result import Fit
 from smst_jax.folded_node.canards import maximal_canards
+from smst_jax.folded_node.funnel import Funnel, funnel
+from smst_jax.folded_node.problem import MaximalCanard
 from smst_jax.folded_node.result import Canards
 from smst_jax.invariant.bracketing import Bracketing, bracketing_test
 from smst_jax.invariant.expansion import Expansion, expansion
@@ -80,10 +82,12 @@ __all__ = [
     "Fibres",
     "Fit",
     "FoldedSingularity",
+    "Funnel",
     "HeteroclinicOrbit",
     "HomoclinicOrbit",
     "Intersection",
     "LoadError",
+    "MaximalCanard",
     "ModelFile",
     "PeriodicOrbit",
     "PhaseResponse",
@@ -116,6 +120,7 @@ __all__ = [
     "fibres",
     "fit",
     "folded_singularity",
+    "funnel",
     "heteroclinic_orbit",
     "homoclinic_orbit",
     "integrate",

@@ -29,7 +29,8 @@ class Event(Tabular):
             `"unresolved"` where rounding hides what happens within `error` of `value`. At a
             branch's end also `"homoclinic"`, `"heteroclinic"` or `"snic"`. In codimension two also
             `"cusp"`, `"bautin"`, `"zero_hopf"`, `"double_hopf"` or `"saddle_node_loop"`. In a
-            dissection also `"averaged_equilibrium"`.
+            dissection also `"averaged_equilibrium"`. A folded singularity changes its type at a
+            `"folded_saddle_node"` or a `"degenerate_folded_node"`.
         name: The parameter of the branch.
         index: The position of the event's point in the branch.
         frequency: At a Hopf point of any kind the angular frequency, else 0.

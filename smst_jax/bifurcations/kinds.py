@@ -63,6 +63,8 @@ KINDS = {
         curves=("torus", "second_torus", "hopf", "second_hopf"),
     ),
     "saddle_node_loop": Kind("saddle-node loop", "SNL", curves=("fold",)),
+    "folded_saddle_node": Kind("folded saddle-node", "FSN", "real"),
+    "degenerate_folded_node": Kind("degenerate folded node", "DFN"),
     "averaged_equilibrium": Kind("zero of the averaged flow", "AV"),
     "unresolved": Kind("unresolved", "?"),
     "value": Kind("value"),

@@ -71,10 +71,11 @@ def continuation(
 
     Args:
         start: A result of `equilibrium`, of an orbit solver, of `slow_manifold`, `slow_flow`,
-            `smst_trajectory` or `solve_bvp`; a parameter that it was solved for stays free. Or an
-            event: a Hopf point starts its cycles, a period doubling the doubled cycles, a branch
-            point the other branch, and a branch's `end` or a point of codimension two a curve.
-            Or a branch, which is resumed and returned whole.
+            `folded_singularity`, `smst_trajectory` or `solve_bvp`, or one of `maximal_canards`; a
+            parameter that it was solved for stays free. Or an event: a Hopf point starts its
+            cycles, a period doubling the doubled cycles, a branch point the other branch, and a
+            branch's `end` or a point of codimension two a curve. Or a branch, which is resumed and
+            returned whole.
         name: The parameter to vary.
         until: The value at which to stop, when the branch first reaches it.
         within: `(low, high)` for any parameters, by name. The branch stops where one leaves its
@@ -170,7 +171,8 @@ def _checked(solution: Any, system: Any, free: Any, stops: Any) -> Any:
         raise TypeError(
             f"A {type(solution).__name__} like this cannot be continued. Start from an event, a "
             "branch, or a result of equilibrium, periodic_orbit, canard_orbit, homoclinic_orbit, "
-            "heteroclinic_orbit, slow_manifold, slow_flow, smst_trajectory or solve_bvp."
+            "heteroclinic_orbit, slow_manifold, slow_flow, folded_singularity, smst_trajectory "
+            "or solve_bvp; or from one maximal canard, such as canards[1]."
         )
     if is_staged() or has_tracer((solution, stops)):
         raise TypeError(

@@ -37,7 +37,7 @@ from smst_jax.orbits.equilibria import held_jacobian
 from smst_jax.system import Model
 
 #: Rounding is measured by this many trials, and taken to be this many times the largest.
-_TRIALS, _WORST_CASE = 3, 8.0
+_TRIALS, WORST_CASE = 3, 8.0
 #: A relative change that makes the field round differently, and whose square is below rounding.
 _PERTURBATION = 1e-11
 #: For the null vector. Each cuts its error by the ratio of the two smallest eigenvalues.
@@ -65,7 +65,7 @@ class _Details(NamedTuple):
     worst_error: np.ndarray
 
 
-def _fixed_random(*shape: int) -> np.ndarray:
+def fixed_random(*shape: int) -> np.ndarray:
     """Numbers of either sign in general position, the same every time."""
     return np.random.default_rng(0).normal(size=shape)
 
@@ -99,18 +99,18 @@ def _correct(
     jacobian = jax.jacfwd(bordered)(x)
     sizes = jnp.abs(jacobian * jnp.where(jnp.isfinite(least), least, root.scale)).max(axis=1)
     inverse = jnp.linalg.inv(jacobian / sizes[:, None])
-    tangent, kernel = inverse[:, -1] / sizes[-1], _fixed_random(len(x)) * root.scale
+    tangent, kernel = inverse[:, -1] / sizes[-1], fixed_random(len(x)) * root.scale
     for _ in range(_INVERSE_ITERATIONS):
         kernel = inverse[:, :-1] @ (kernel / sizes)[:-1]
         kernel /= jnp.abs(kernel / root.scale).max()
 
     # Terms that cancel inside the field show in no Jacobian, but they do in its value close by.
-    pattern = _fixed_random(_TRIALS, len(x))
+    pattern = fixed_random(_TRIALS, len(x))
     perturbed = x + _PERTURBATION * pattern * x
     noise = jax.vmap(system)(perturbed) - (perturbed - x) @ jacobian[:-1].T
     shifts = jnp.nan_to_num((noise / sizes[:-1]) @ inverse[:, :-1].T, posinf=0.0, neginf=0.0)
     own = jnp.maximum(jnp.abs(x), jnp.minimum(root.scale, _SIZE_OF_ZERO))
-    least, errors = jnp.minimum(least, root.scale), _WORST_CASE * jnp.abs(shifts).max(axis=0)
+    least, errors = jnp.minimum(least, root.scale), WORST_CASE * jnp.abs(shifts).max(axis=0)
     # A shift along the branch is no error of the solution, only of its arclength.
     units = jnp.maximum(own, least).at[-1].set(own[-1])
     along = jnp.nan_to_num(tangent / units / jnp.linalg.norm(tangent / units))
@@ -118,11 +118,11 @@ def _correct(
     moved = jax.vmap(lambda shift: value_and_jacobian(bordered, x + shift)[1])(shifts)
     rate_changes = ((moved - jacobian) @ tangent / sizes) @ inverse[-1]
     rate_terms = jnp.abs(inverse[-1]) @ (jnp.abs(jacobian) @ jnp.abs(tangent) / sizes)
-    rate_error = _WORST_CASE * (jnp.abs(rate_changes).max() + ULP * rate_terms) / tangent[-1]
+    rate_error = WORST_CASE * (jnp.abs(rate_changes).max() + ULP * rate_terms) / tangent[-1]
 
     largest, is_root = jnp.abs(shifts).max(axis=0), jnp.where(jnp.isfinite(root.error), 1, jnp.inf)
     result = system.result(DenseRoot(x, is_root, NOISE * least + 2 * largest), least, tol)
-    errors = NOISE * own + jnp.stack([errors, _WORST_CASE * largest])
+    errors = NOISE * own + jnp.stack([errors, WORST_CASE * largest])
     size = len(system.model.names)
     terms = jnp.abs(inverse[:size, :-1]) @ (jnp.abs(jacobian[:-1]) @ jnp.abs(x) / sizes[:-1])
     bounds = jnp.abs(rate_error), ULP * (terms / units[:size]).max()
@@ -186,13 +186,20 @@ class Equilibria(SolutionFamily):
             weights = 1 / units
         least = np.maximum(covered, _LEAST_SCALE * np.maximum(np.abs(x), np.minimum(scale, 1.0)))
         least = 10 * np.append(least[:-1], ranges.span) + np.abs(x)
+        system, x, tangent = self.regauged(point)
+        return Predictor((system, least), x, tangent, weights)
+
+    def regauged(self, point: Point) -> tuple[DefiningSystem, np.ndarray, np.ndarray]:
+        """The equations whose gauge suits a point, and its vector and tangent in them."""
+        system, x, tangent = point.details.system, point.x, point.tangent
         if self.kind:
+            size = len(system.model.names)
             frequency = max(x[3 * size], 0.0) ** 0.5 if self.kind == "hopf" else 0.0
             gauge, mode = mode_guess(self.kind, held_jacobian(point.solution), 1j * frequency)
             if not np.array_equal(gauge, system.gauge):
                 system, x, tangent = dataclasses.replace(system, gauge=gauge), +x, +tangent
                 x[size:-2], tangent[size:-2] = mode, 0.0
-        return Predictor((system, least), x, tangent, weights)
+        return system, x, tangent
 
     def rounding(self, point: Point) -> float:
         return max(float(point.solution.error), float(point.details.worst_error))
@@ -202,10 +209,10 @@ class Equilibria(SolutionFamily):
 
     def spectrum(self, point: Point) -> Spectrum:
         moved = point.details.jacobians
-        moved = np.nan_to_num(moved * (1 + 2 * ULP * _fixed_random(*moved.shape)))
+        moved = np.nan_to_num(moved * (1 + 2 * ULP * fixed_random(*moved.shape)))
         values, *others = _eigenvalues(np.vstack([held_jacobian(point.solution)[None], moved]))
         changes = np.abs(np.array(others)[..., None] - values).min(axis=1).max(axis=0)
-        errors = _WORST_CASE * changes + NOISE * np.abs(values)
+        errors = WORST_CASE * changes + NOISE * np.abs(values)
         return Spectrum(values, errors, errors / 4)
 
     def displaced_spectrum(self, point: Point, step: float) -> np.ndarray:

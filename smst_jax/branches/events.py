@@ -206,6 +206,8 @@ class EventDetector:
         elif not (first or self._sides[0, column] or self._stays_neutral(column, 0, last)):
             _, other, more = self._interpolated(last - 1, column)
             error = min(error, abs(other - value) + more)
+        if 0 <= column < len(self._family.spectrum_kinds):
+            return Zero(self._family.spectrum_kinds[column], first, last, place, value, error)
         angles, noise = self._values[:, column].imag, DECIDED * self._errors[:, column]
         if not self._sides[[first, last], column].all():
             # One that leaves the axis is of the kind that it has off it.

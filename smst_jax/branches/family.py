@@ -221,6 +221,8 @@ class SolutionFamily(abc.ABC):
     is_cycle = False
     #: Whether there is a spectrum, and whether every fold shows in it.
     has_spectrum = spectrum_shows_folds = False
+    #: If the spectrum is other test functions, in a fixed order: the event of each.
+    spectrum_kinds: tuple[str, ...] = ()
     #: The event at which `test_function` changes its sign.
     test_kind = ""
 

@@ -144,7 +144,7 @@ def _matched(family: SolutionFamily, a: StepPoint, b: StepPoint) -> tuple[np.nda
     changes = last.values - first.values[:, None]
     bends = np.stack([start[:, None] - changes, changes + end])
     # By logarithms, a small eigenvalue is matched as well as a large one.
-    order = _assignment(np.log(np.abs(bends).sum(axis=0) + first.errors[:, None] + TINY))
+    order = _assignment(family, np.log(np.abs(bends).sum(axis=0) + first.errors[:, None] + TINY))
     noise = np.stack([start_noise, end_noise[order]]) + first.rounding + last.rounding[order]
     return (
         np.stack([first.values, last.values[order]]),
@@ -174,13 +174,13 @@ def _slopes(family: SolutionFamily, at: StepPoint, distance: float) -> tuple[np.
 def _change(family: SolutionFamily, point: Point, values: np.ndarray, step: float) -> np.ndarray:
     moved = family.displaced_spectrum(point, step)
     moved = np.where(np.isfinite(moved), moved, values)
-    return moved[_assignment(np.abs(moved - values[:, None]))] - values
+    return moved[_assignment(family, np.abs(moved - values[:, None]))] - values
 
 
-def _assignment(costs: np.ndarray) -> np.ndarray:
+def _assignment(family: SolutionFamily, costs: np.ndarray) -> np.ndarray:
     from scipy.optimize import linear_sum_assignment
 
-    return linear_sum_assignment(costs)[1]
+    return np.arange(len(costs)) if family.spectrum_kinds else linear_sum_assignment(costs)[1]
 
 
 def _zero_if_noise(value: np.ndarray | float, noise: np.ndarray | float) -> np.ndarray:

@@ -48,6 +48,7 @@ class Record:
         self, family: SolutionFamily, first: Point, ranges: Ranges, before: Neighbour | None
     ) -> None:
         self._family, self._first, self._ranges, self._before = family, first, ranges, before
+        self._has_stability = family.has_spectrum and not family.spectrum_kinds
         self.steps: list[TakenStep] = []
         #: Events that are known, by their point's identity and their zero. A normal form is costly.
         self._events: dict[tuple[int, Zero], Event] = {}
@@ -94,7 +95,7 @@ class Record:
         for number, at, event, change in placed:
             if event is not None:
                 events.append(dataclasses.replace(event, index=indices[number, at.s]))
-                dimensions[events[-1].index + 1 :] += change
+                dimensions[events[-1].index + 1 :] += change * self._has_stability
         if ending.event is not None:
             if ending.unstable not in (None, dimensions[-1]) and self._family.has_spectrum:
                 gap = self._undecided(float(ending.event.value))
@@ -124,7 +125,7 @@ class Record:
     def _placed(self) -> tuple[list[_Placed], int]:
         """The points that events need, in order, and the unstable dimension at the start."""
         if not self.steps:
-            spectrum = self._first.spectrum
+            spectrum = self._first.spectrum if self._has_stability else None
             return [], -1 if spectrum is None else int((spectrum[0].real > spectrum[1]).sum())
         placed, unstable = self._scan(self.steps)
         for number, taken in enumerate(self.steps):
@@ -157,7 +158,7 @@ class Record:
                     placed.append(points[min(inner, key=lambda j: abs(points[j].at.s - middle))])
             event, previous = self._event(points[at].at.point, zero), at
             placed.append(points[at]._replace(event=event, change=zero.change))
-        return placed, signs.unstable if self._family.has_spectrum else -1
+        return placed, signs.unstable if self._has_stability else -1
 
     def _event(self, point: Point, zero: Zero) -> Event:
         if (key := (id(point), zero)) not in self._events:

@@ -77,11 +77,11 @@ class Branch(Tabular):
 
     @property
     def kind(self) -> str:
-        """What its points are: `"equilibrium"`, `"cycle"`, `"homoclinic"`, `"heteroclinic"` or
-        `"trajectory"`; on a curve `"fold"`, `"hopf"`, `"fold_of_cycles"`, `"period_doubling"` or
-        `"torus"`."""
+        """What its points are: `"equilibrium"`, `"cycle"`, `"homoclinic"`, `"heteroclinic"`,
+        `"trajectory"` or `"folded_singularity"`; on a curve `"fold"`, `"hopf"`, `"fold_of_cycles"`,
+        `"period_doubling"` or `"torus"`."""
         marks = {"period": "cycle", "equilibrium": "homoclinic", "source": "heteroclinic"}
-        marks |= {"t": "trajectory", "z": "equilibrium"}
+        marks |= {"t": "trajectory", "ratio": "folded_singularity", "z": "equilibrium"}
         own = next(kind for member, kind in marks.items() if hasattr(self[0], member))
         if self._curve_of is None:
             return own
@@ -180,7 +180,10 @@ def varied_parameters(branch: Branch) -> Columns:
 
 def measures(branch: Branch) -> Columns:
     if not hasattr(branch[0], "t"):
-        return {name: branch.max(name) for name in branch.names}
+        state = {name: branch.max(name) for name in branch.names}
+        if branch.kind == "folded_singularity":
+            state.setdefault("ratio", np.array([point.ratio for point in branch]))
+        return state
     ends = {f"{end} {x}": getattr(branch, end)(x) for x in branch.names for end in ("min", "max")}
     return ends | ({"period": branch.period} if hasattr(branch[0], "period") else {})
 

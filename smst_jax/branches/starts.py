@@ -12,6 +12,7 @@ from smst_jax.branches.corrector import Shape, vector_of
 from smst_jax.branches.curves import BifurcationCurve
 from smst_jax.branches.cycles import Cycles
 from smst_jax.branches.family import Neighbour, Point, Ranges, SolutionFamily, last_axis, snapped
+from smst_jax.branches.folded_singularities import FoldedSingularities, FoldedSystem
 from smst_jax.branches.homoclinics import HomoclinicOrbits
 from smst_jax.branches.slow_manifolds import SlowManifolds
 from smst_jax.branches.step import NEWTON_STEPS
@@ -21,6 +22,8 @@ from smst_jax.collocation.options import GROWTH, Options
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.core.compiling import rounded_up
 from smst_jax.core.failure import SolveError
+from smst_jax.critical.points import FoldedProblem, FoldedSingularity
+from smst_jax.folded_node.problem import CanardProblem
 from smst_jax.numerics.defining_systems import mode_guess
 from smst_jax.numerics.scales import NOISE
 from smst_jax.orbits.connections import HeteroclinicProblem, HomoclinicProblem
@@ -97,6 +100,15 @@ def _on_equilibria(solution: Equilibrium, wanted: BranchOptions) -> Place:
     return _equilibrium_place(system, np.append(solution.z, solution.params[wanted.name]), wanted)
 
 
+def _on_folds(solution: FoldedSingularity, wanted: BranchOptions) -> Place:
+    x = np.append(solution.z, solution.params[wanted.name])
+    return _equilibrium_place(FoldedSystem.of(solution, wanted.name), x, wanted)
+
+
+def _on_trajectories(solution: Trajectory, wanted: BranchOptions) -> Place:
+    return _on_curves(Trajectories(wanted.name, wanted.options), solution)
+
+
 def _on_sheets(solution: Trajectory, wanted: BranchOptions) -> Place:
     value = np.array([solution.params[wanted.name]])
     return Place(SlowManifolds(wanted.name, wanted.options), solution, value, np.ones(1))
@@ -127,12 +139,15 @@ _PLACES: dict[type, Callable[[Any, BranchOptions], Place]] = {
     ForcedProblem: _on_cycles,
     HomoclinicProblem: _on_connections,
     HeteroclinicProblem: _on_connections,
-    TwoPoint: lambda x, wanted: _on_curves(Trajectories(wanted.name, wanted.options), x),
+    TwoPoint: _on_trajectories,
+    CanardProblem: _on_trajectories,
+    FoldedProblem: _on_folds,
 }
 
 
 def _equilibrium_place(system: DefiningSystem, x: np.ndarray, wanted: BranchOptions) -> Place:
-    family = equilibria.Equilibria(system, float(wanted.options.tol))
+    kind: Any = FoldedSingularities if isinstance(system, FoldedSystem) else equilibria.Equilibria
+    family = kind(system, float(wanted.options.tol))
     # Mostly the parameter, with a little of all else, so that the start may be a fold.
     row = 1e-3 * np.cos(np.arange(len(x))) / np.where(np.abs(x) > 1e-9, x, 1.0)
     row[-1] = 1 / wanted.distance
@@ -143,7 +158,7 @@ def _settled(place: Place, given: Any, wanted: BranchOptions) -> Start:
     """The given solution, with its tangent, and within `tol`."""
     family, value = place.family, float(place.x[-1])
     point = family.correct(place.chart, place.x, place.row, NEWTON_STEPS)
-    if not point.converged and isinstance(given, Equilibrium):
+    if not point.converged and isinstance(given, Equilibrium | FoldedSingularity):
         # Newton's method measures a number that is zero but for rounding by that noise.
         x = np.where(np.abs(place.x) > NOISE * np.abs(place.x).max(), place.x, 0.0)
         point = family.correct(place.chart, x, place.row, NEWTON_STEPS)

@@ -39,7 +39,7 @@ _PRECISE, _LENIENCE = 1e-6, 100.0
 #: Without a spectrum, it ends at this fraction of the step.
 _NEAREST = 1e-7
 #: A multiplier that changes by more than this in a unit of arclength crosses the unit circle within
-#: the solutions' scatter. Its interval is then cut down to the second fraction of the step, at most.
+#: the solutions' scatter. Its interval is then at most the second fraction of the step.
 _STEEP, _AROUND_STEEP = 1e7, 1 / 7
 #: Zeros this fraction of an interval apart are not the same, once it is below the second fraction
 #: of its step.

@@ -76,3 +76,19 @@ def desingularised(model: Model, z: Array) -> Array:
     p, v, w, s = inverse[:-1, :-1], inverse[:-1, -1], inverse[-1, :-1], inverse[-1, -1]
     fast = s * p @ parts.drift - v * (w @ parts.drift)
     return jnp.linalg.det(bordered) * jnp.concatenate([fast, s * parts.slow])
+
+
+def folded_equations(model: Model, border: Bordering, z: Array) -> Array:
+    """A fold whose left null vector w has `w · (∂fast/∂y) slow = 0`: there the normal switching
+    condition fails (Szmolyan and Wechselberger, J. Differential Equations 177, 2001)."""
+    parts = Parts.of(model, z)
+    last = border.last_row(parts.matrix)
+    return jnp.concatenate([parts.fast, last[-1:], (last[:-1] @ parts.drift)[None]])
+
+
+def trace_and_determinant(model: Model, z: Array) -> Array:
+    """Those of the desingularised flow on the manifold, at a folded singularity. The Jacobian maps
+    into the manifold's tangent plane, so its other eigenvalues are zero."""
+    jacobian = jax.jacfwd(desingularised, argnums=1)(model, z)
+    total = jnp.trace(jacobian)
+    return jnp.stack([total, (total**2 - (jacobian * jacobian.T).sum()) / 2])

@@ -1,20 +1,21 @@
 """Folds and Hopf points of the fast subsystem, and folded singularities, as roots."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.collocation.options import DEFAULT_TOL
+from smst_jax.collocation.problem import Problem
 from smst_jax.core.failure import Named, Reason, mask_with_nan
 from smst_jax.core.inputs import Array, ArrayLike, as_positive, check_flags, index_of
 from smst_jax.core.pytree import is_traced, pytree, static, stop_gradient
 from smst_jax.core.result import Result, checked
 from smst_jax.core.sharing import shared_jit
 from smst_jax.core.tables import Columns, by_name, table
-from smst_jax.critical.fields import Parts, desingularised
+from smst_jax.critical.fields import Parts, folded_equations, trace_and_determinant
 from smst_jax.numerics.defining_systems import Bordering
 from smst_jax.numerics.roots import DenseRoot, find_root
 from smst_jax.numerics.scales import NOISE
@@ -67,6 +68,17 @@ class FastHopf(SpecialPoint):
 
 
 @pytree
+class FoldedProblem(Problem):
+    model: Model
+
+    def with_system(self, system: Any, params: Any) -> Self:
+        return self.with_model(Model.of_split(system, params))
+
+    def carried_by(self, result: Any) -> Any:
+        return dataclasses.replace(result, problem=self)
+
+
+@pytree
 class FoldedSingularity(SpecialPoint):
     """An equilibrium of the desingularised flow on a fold.
 
@@ -74,10 +86,17 @@ class FoldedSingularity(SpecialPoint):
         eigenvalues: Those of `desingularised_field` on the manifold, as (weak, strong); complex.
         ratio: The weak one over the strong one: in (0, 1] for a node, negative for a saddle, and
             NaN for a focus.
+        problem: What it solves, for `continuation`. Its own members are not public.
     """
 
     eigenvalues: Array
     ratio: Array
+    problem: FoldedProblem | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def params(self) -> Any:
+        """The parameters; None if it was loaded from a file that lacks them."""
+        return self.problem and self.problem.model.params.unpack()
 
     @property
     def kind(self) -> Any:
@@ -221,28 +240,26 @@ def locate_hopf(model: Model, guess: Array, moving: Array, tol: Array, throw: Ar
 
 @shared_jit
 def locate_singularity(model: Model, guess: Array, tol: Array, throw: Array) -> FoldedSingularity:
-    """A fold whose left null vector w has `w · (∂fast/∂y) slow = 0`: there the normal switching
-    condition fails (Szmolyan and Wechselberger, J. Differential Equations 177, 2001)."""
     border = Bordering.of(Parts.of(model, guess).matrix)
+    root = find_root(lambda z: folded_equations(model, border, z), guess)
+    return as_singularity(model, guess, root, tol, throw)
 
-    def equations(z: Array) -> Array:
-        parts = Parts.of(model, z)
-        last = border.last_row(parts.matrix)
-        return jnp.concatenate([parts.fast, last[-1:], (last[:-1] @ parts.drift)[None]])
 
-    root = find_root(equations, guess)
-    # The Jacobian maps into the manifold's tangent plane, so its other eigenvalues are zero.
-    jacobian = jax.jacfwd(desingularised, argnums=1)(model, root.value)
-    total, squares = jnp.trace(jacobian), (jacobian * jacobian.T).sum()
-    discriminant = 2 * squares - total**2
+def as_singularity(
+    model: Model, guess: Array, root: DenseRoot, tol: Array, throw: Any
+) -> FoldedSingularity:
+    total, product = trace_and_determinant(model, root.value)
+    discriminant = total**2 - 4 * product
     strong = (total + jnp.where(total < 0, -1, 1) * jnp.sqrt(discriminant + 0j)) / 2
-    weak = (total**2 - squares) / 2 / strong
+    weak = product / strong
     ratio = (weak / strong).real * jnp.where(discriminant < -10 * NOISE * total**2, jnp.nan, 1.0)
     reason = _reason(model, guess, root, tol, "folded singularity")
     z, *rest = mask_with_nan(
         (root.value, jnp.stack([weak, strong]), ratio), reason.failed, values=throw
     )
-    return FoldedSingularity(reason, z, root.error, model.names, *rest)
+    return FoldedSingularity(
+        reason, z, root.error, model.names, *rest, problem=FoldedProblem(model)
+    )
 
 
 def _reason(model: Model, guess: Array, root: DenseRoot, tol: Array, what: str) -> Reason:

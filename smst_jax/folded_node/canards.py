@@ -19,16 +19,14 @@ from smst_jax.core.pytree import is_traced, stack, stop_gradient, take
 from smst_jax.core.result import checked, reason_of
 from smst_jax.core.sharing import shared_jit
 from smst_jax.critical.points import FoldedSingularity, SpecialPoint, folded_singularity
-from smst_jax.folded_node.funnel import FunnelSearch, Spiral
-from smst_jax.folded_node.geometry import REPELLING, NodeGeometry, default_section, predicted_count
-from smst_jax.folded_node.problem import Passage
+from smst_jax.folded_node.geometry import REPELLING, default_section, geometry_of, predicted_count
+from smst_jax.folded_node.problem import CANARD_TOL, Passage
 from smst_jax.folded_node.result import Canards, as_canards, conditions_of, no_canards
+from smst_jax.folded_node.search import FunnelSearch, Spiral
 from smst_jax.slow.surface import SlowSurface
 from smst_jax.system import Model, Plane, Section, SlowFast, as_state
 
 MAX_COUNT = 40
-#: Looser than other solvers': a canard at a distance d from the weak one amplifies rounding by 1/d.
-_DEFAULT_TOL = 1e-8
 #: A canard that becomes its neighbour changes a gap in duration by a factor of 0 or 2, past these.
 _SAME_GAP = 0.6, 1.6
 
@@ -41,7 +39,7 @@ def maximal_canards(
     section: Section | None = None,
     count: int | None = None,
     guess: Canards | None = None,
-    tol: float = _DEFAULT_TOL,
+    tol: float = CANARD_TOL,
     order: int | None = None,
     intervals: int | None = None,
     throw: bool = True,
@@ -55,7 +53,7 @@ def maximal_canards(
         system: The slow-fast system, with two slow variables.
         params: Its parameters.
         node: A folded node, or a state near one. It is located again for these parameters.
-        section: A section in a slow variable, near the node. By default it is a plane of
+        section: A section in a slow variable. By default it is a plane of
             constant z, in the normal form's terms, where the strong canard crosses the fold.
         count: The most secondary canards to find. By default those that theory predicts, as far
             as rounding lets it tell them apart.
@@ -109,13 +107,8 @@ def _search(
 ) -> Canards:
     fixed_model, fixed_point = stop_gradient((model, point))
     place = Named(fixed_point.z, model.names)
-    if point.kind != "node":
-        no_node = Reason.of([(True, _NO_NODE.replace("KIND", point.kind))], place=place)
-        return no_canards(reason_of(point) + no_node, point)
-    node = NodeGeometry.of(fixed_model, fixed_point)
-    if node is None or node.growth < 0:
-        checks = [(node is None, _DEGENERATE), (True, _FAUX)]
-        return no_canards(Reason.of(checks, place=place), point)
+    if isinstance(node := geometry_of(fixed_model, fixed_point), Reason):
+        return no_canards(node, point)
     predicted = max(int(predicted_count(node.ratio)), 0)
     is_asked, count = count is not None, min(predicted, MAX_COUNT) if count is None else count
     # The hundreds of solves share one size of mesh, which must resolve the last canard's turns.
@@ -124,27 +117,35 @@ def _search(
 
     search = FunnelSearch(fixed_model, node, options)
     strong, is_cut_short = search.strong_canard(), False
-    trajectories: tuple[Trajectory, ...] = (strong.trajectory(model, throw),)
-    plane = default_section(model, point.z, trajectories[0]) if plane is None else plane
-    spirals = search.spirals(strong, stop_gradient(plane), count) if strong.is_accurate else {}
-    if spirals:
-        secondary, is_lost = search.secondary_canards(strong, spirals, count)
-        trajectories += tuple(canard.trajectory(model, throw) for canard in secondary)
-        needs_all = is_asked or any(spiral.broke_off for spiral in spirals.values())
-        is_cut_short = is_lost or (needs_all and len(secondary) < min(count, predicted))
+    default = default_section(model, point.z, strong.trajectory(model, throw))
+    found, spirals = [strong], dict[int, Spiral]()
+    # Far from where the canards turn, the trace of one manifold has exponentially long loops.
+    for traced in filter(None, (plane, default)) if strong.is_accurate else ():
+        if spirals := search.spirals(strong, stop_gradient(traced), count):
+            secondary, is_lost = search.secondary_canards(strong, spirals, count)
+            needs_all = is_asked or any(spiral.broke_off for spiral in spirals.values())
+            is_cut_short = is_lost or (needs_all and len(secondary) < min(count, predicted))
+            found = [strong, *secondary]
+            if not is_cut_short:
+                break
+    surfaces = [_surface(search, spiral, side) for side, spiral in spirals.items()]
+    if spirals and plane is not None:
+        found = search.reaching(found, stop_gradient(plane))
+    trajectories = tuple(canard.trajectory(model, throw) for canard in found)
     checks = [
         (not strong.is_accurate, _NO_STRONG),
         (not spirals, _NO_FUNNEL),
         (is_cut_short, _CUT_SHORT),
     ]
     reason = Reason.of(checks, place=place, found=len(trajectories) - 1)
-    conditions = strong.problem.rows, strong.problem.targets
+    conditions = found[0].problem.rows, found[0].problem.targets
     ambiguity = np.exp(-min(search.decay.values()))
-    canards = as_canards(reason, trajectories, point, plane, ambiguity, conditions, throw)
+    section = default if plane is None else plane
+    canards = as_canards(reason, trajectories, point, section, ambiguity, conditions, throw)
     if not spirals:
         return canards
-    attracting, repelling = (_surface(search, spiral, side) for side, spiral in spirals.items())
-    return dataclasses.replace(canards, attracting=attracting, repelling=repelling)
+    canards = dataclasses.replace(canards, attracting=surfaces[0], repelling=surfaces[1])
+    return canards if traced is section else dataclasses.replace(canards, _other_section=traced)
 
 
 def _surface(search: FunnelSearch, spiral: Spiral, side: int) -> SlowSurface:
@@ -169,7 +170,8 @@ def _follow(
 ) -> Canards:
     """The guess's canards for these parameters. The boundary lines move with the node."""
     guess, node = stop_gradient((guess, point.z))
-    old, conditions = tuple(guess[k] for k in range(len(guess))), conditions_of(guess)
+    old = tuple(recast(Trajectory, guess[k], problem=None) for k in range(len(guess)))
+    conditions = conditions_of(guess)
     layout = options.layout(len(old[0].t) - 1, len(model.names))
     problem = Passage(model, node, *conditions)
     fixed = dataclasses.replace(options, intervals=layout.intervals)
@@ -204,18 +206,6 @@ def _kept_apart(new: Any, old: Any, point: FoldedSingularity) -> Reason:
     return Reason.of([(~(point.ratio > 0), _NODE_LOST), (swapped, _SWAPPED)])
 
 
-_NO_NODE = (
-    "The folded singularity at {place} is a KIND, not a node, so it has no funnel. "
-    "critical_manifold() lists the others."
-)
-_FAUX = (
-    "The slow flow passes the folded node at {place} from the repelling sheet to the attracting "
-    "one, so no trajectories are funnelled through it, and it has only faux canards."
-)
-_DEGENERATE = (
-    "The folded node at {place} is degenerate: its strong canard does not cross the fold, or the "
-    "field has no second derivatives there. Change a parameter a little."
-)
 _EMPTY_GUESS = (
     "The guess holds no canards, because its own search failed. Search again without a guess, or "
     "use one that succeeded."
@@ -225,14 +215,12 @@ _NO_STRONG = (
     "for the sheets to have slow manifolds there, use a smaller one; else a larger tol."
 )
 _NO_FUNNEL = (
-    "The funnel of the node at {place} does not cross the section near the node. Leave out "
-    "section, or move it nearer. If none was given, eps is too large for so small an eigenvalue "
-    "ratio, and the node does not organise the flow: use a smaller eps."
+    "The funnel of the node at {place} does not cross the section near the node: eps is too large "
+    "for so small an eigenvalue ratio, and the node does not organise the flow. Use a smaller eps."
 )
 _CUT_SHORT = (
     "The slow manifolds could be followed only as far as {found} secondary canards of the node at "
-    "{place}. Pass count={found} for those, or try more intervals, a larger tol, a section nearer "
-    "to the node or a smaller eps."
+    "{place}. Pass count={found} for those, or try more intervals, a larger tol or a smaller eps."
 )
 _NODE_LOST = "The folded singularity is no longer a node at these parameters."
 _SWAPPED = (

@@ -15,8 +15,10 @@ import numpy as np
 from smst_jax.collocation.curve import Curve
 from smst_jax.collocation.queries import first_crossing
 from smst_jax.collocation.trajectory import Trajectory, curve_of
+from smst_jax.core.failure import Named, Reason
 from smst_jax.core.inputs import Array, ArrayLike
 from smst_jax.core.pytree import stop_gradient
+from smst_jax.core.result import reason_of
 from smst_jax.core.sharing import shared_jit
 from smst_jax.critical.fields import desingularised
 from smst_jax.critical.points import FoldedSingularity
@@ -47,6 +49,8 @@ class NodeGeometry(NamedTuple):
     ratio: float
     #: The velocity of the reduced flow's strong canard.
     velocity: np.ndarray
+    #: The direction of its weak one.
+    weak: np.ndarray
     #: The gradient of the critical eigenvalue, and its rate `1 / τ²` on the strong canard.
     gradient: np.ndarray
     growth: float
@@ -70,7 +74,7 @@ class NodeGeometry(NamedTuple):
         is_critical = np.arange(count) == np.abs(values).argmin()
         w, v = left[:, is_critical][:, 0].real, _eigenvector(jacobian[:count, :count], 0.0)
         gradient = np.einsum("i,ijk,j->k", w, hessian, v) / (w @ v)
-        strong = _eigenvector(reduced_jacobian, np.asarray(point.eigenvalues)[1].real)
+        weak, strong = (_eigenvector(reduced_jacobian, x) for x in np.real(point.eigenvalues))
         velocity = strong * (rates[count:] @ rates[count:]) / (strong[count:] @ rates[count:])
         if not 0 < abs(growth := gradient @ velocity) < np.inf:
             return None
@@ -81,7 +85,8 @@ class NodeGeometry(NamedTuple):
             for side in (ATTRACTING, REPELLING)
         }
         cancelling = np.abs(critical) @ np.abs(jacobian) @ np.abs(z)
-        return cls(z, float(point.ratio), velocity, gradient, growth, critical, others, cancelling)
+        ratio = float(point.ratio)
+        return cls(z, ratio, velocity, weak, gradient, growth, critical, others, cancelling)
 
     @property
     def tau(self) -> float:
@@ -99,6 +104,31 @@ class NodeGeometry(NamedTuple):
     def without_layers(self, side: int, end: int) -> list[Condition]:
         """No layer in the other directions that decay toward the node from this side."""
         return [(row(end, ACCELERATION, vector), 0.0) for vector in self.others[side]]
+
+
+def geometry_of(model: Model, point: FoldedSingularity) -> NodeGeometry | Reason:
+    """Or why the point has no funnel."""
+    place = Named(point.z, model.names)
+    if point.kind != "node":
+        no_node = Reason.of([(True, _NO_NODE.replace("KIND", point.kind))], place=place)
+        return reason_of(point) + no_node
+    if (node := NodeGeometry.of(model, point)) is None or node.growth < 0:
+        return Reason.of([(node is None, _DEGENERATE), (True, _FAUX)], place=place)
+    return node
+
+
+_NO_NODE = (
+    "The folded singularity at {place} is a KIND, not a node, so it has no funnel. "
+    "critical_manifold() lists the others."
+)
+_FAUX = (
+    "The slow flow passes the folded node at {place} from the repelling sheet to the attracting "
+    "one, so no trajectories are funnelled through it, and it has only faux canards."
+)
+_DEGENERATE = (
+    "The folded node at {place} is degenerate: its strong canard does not cross the fold, or the "
+    "field has no second derivatives there. Change a parameter a little."
+)
 
 
 def _eigenvector(matrix: np.ndarray, near: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Trajectories past a folded node, as boundary value problems."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,18 @@ from smst_jax.collocation import derivative, engine
 from smst_jax.collocation.curve import Curve, Guess
 from smst_jax.collocation.layout import Layout
 from smst_jax.collocation.options import DEFAULT_TOL, Options
-from smst_jax.collocation.problem import BoundaryValueProblem
-from smst_jax.collocation.trajectory import Trajectory, assemble
-from smst_jax.core.inputs import Array
-from smst_jax.core.pytree import library_for, pytree
+from smst_jax.collocation.problem import BoundaryValueProblem, PosedProblem, TrajectoryProblem
+from smst_jax.collocation.trajectory import Trajectory, assemble, curve_of
+from smst_jax.core.failure import Reason
+from smst_jax.core.inputs import Array, ArrayLike
+from smst_jax.core.pytree import library_for, pytree, stop_gradient
 from smst_jax.core.sharing import shared_jit
+from smst_jax.critical.fields import folded_equations
+from smst_jax.numerics.defining_systems import Bordering
 from smst_jax.system import Model
 
+#: Looser than other solvers': a canard at a distance d from the weak one amplifies rounding by 1/d.
+CANARD_TOL = 1e-8
 #: The orders of the time derivatives that conditions use.
 STATE, RATE, ACCELERATION = range(3)
 #: A row of `Passage`, and its target.
@@ -55,6 +60,81 @@ class Passage(BoundaryValueProblem):
         tol = library_for(options).minimum(options.tol, DEFAULT_TOL)
         solution = engine.solve(self, layout, guess, dataclasses.replace(options, tol=tol))
         return SolvedPassage(self, dataclasses.replace(solution, tol=options.tol))
+
+
+@pytree
+class MaximalCanard(Trajectory):
+    """A trajectory from the attracting slow manifold of a folded node to the repelling one.
+
+    Attributes:
+        ambiguity: The factor by which the choice of those manifolds has decayed at the node.
+    """
+
+    ambiguity: Array
+
+    def _details(self) -> list[str]:
+        return [*super()._details(), f"ambiguity {self.ambiguity:.1e}"]
+
+
+def critical_rates(jacobians: Array, stable: ArrayLike) -> Array:
+    """The real parts of the critical eigenvalue, which comes after so many stable ones."""
+    library = library_for(jacobians, stable)
+    return library.sort(library.linalg.eigvals(library.nan_to_num(jacobians)).real)[:, stable]
+
+
+@pytree
+class CanardProblem(Passage, PosedProblem, TrajectoryProblem):
+    """A whole canard, for continuation. Its boundary lines move with the node, whose equations join
+    the conditions. Its further free numbers are 1 plus the node's move in `units`."""
+
+    units: Array
+
+    default_tol = CANARD_TOL
+
+    @classmethod
+    def of(cls, canard: Trajectory, model: Model, node: Array, rows: Array, targets: Array) -> Self:
+        library = library_for(z := stop_gradient(canard.z))
+        sizes = library.abs(z).max(axis=0)
+        return cls(model, node, rows, targets, library.where(sizes > 0, sizes, 1.0))
+
+    def _moved(self, free: Array) -> Self:
+        return dataclasses.replace(self, node=self.node + (free[1:] - 1) * self.units)
+
+    def boundary(self, probed: Array, free: Array) -> Array:
+        # This row holds the left null vector at the first node.
+        moved, null = self._moved(free), self.rows[-2, 1, ACCELERATION, : self.model.fast_count]
+        at_node = folded_equations(self.model, Bordering(null, null), moved.node)
+        return jnp.append(Passage.boundary(moved, probed, free), at_node)
+
+    def pose(self, guess: Guess, *, fixes_phase: bool = True) -> Self:
+        return self
+
+    def as_guess(self, result: Trajectory) -> Guess:
+        free = jnp.append(result.t[-1], jnp.ones(len(self.node)))
+        return Guess(Curve(result.t / result.t[-1], curve_of(result).values), free)
+
+    def with_system(self, system: Any, params: Any) -> Self:
+        return self.with_model(Model.of_split(system, params))
+
+    @shared_jit
+    def finish(
+        self, solution: engine.Solution, throw: Any, before: Reason, after: Reason
+    ) -> MaximalCanard:
+        last, model = solution.attempt, self.model
+        curve, free = derivative.attach(self, solution)
+        reason = before + solution.reason((0.0, last.free[0])) + model.invalid() + after
+        curve, problem = Curve(curve.mesh * free[0], curve.values), self._moved(free)
+        more = {"error": last.error, "newton_steps": last.newton_steps, "problem": problem}
+        more["ambiguity"] = CanardProblem._ambiguity(*stop_gradient((self, curve)))
+        return assemble(MaximalCanard, curve, model.params, model.names, reason, throw, **more)
+
+    def _ambiguity(self, curve: Curve) -> Array:
+        """`exp(-∫ |Re λ| dt)` from the nearer end to the fold. Later loops do not count."""
+        fast = slice(self.model.fast_count)
+        jacobians = jax.vmap(self.model.field_and_jacobian)(curve.points)[1][:, fast, fast]
+        rates = critical_rates(jacobians, self.rows[:, 0].any(axis=(1, 2)).sum() - 2)
+        first, last = jnp.cumprod(rates < 0), jnp.cumprod(rates[::-1] > 0)[::-1]
+        return jnp.exp(jnp.trapezoid(jnp.stack([rates * first, -rates * last]), curve.mesh).max())
 
 
 class SolvedPassage(NamedTuple):

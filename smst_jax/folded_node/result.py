@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from smst_jax.collocation.trajectory import Trajectory, masked
+from smst_jax.collocation.trajectory import Trajectory, masked, recast
 from smst_jax.core import display
 from smst_jax.core.failure import Reason, mask_with_nan
 from smst_jax.core.inputs import Array, ArrayLike
@@ -12,7 +12,8 @@ from smst_jax.core.result import Result, reason_of, summary_of
 from smst_jax.core.tables import Columns, by_name, table
 from smst_jax.critical.points import FoldedSingularity
 from smst_jax.folded_node.geometry import nearest_crossing, predicted_count
-from smst_jax.folded_node.problem import STATE
+from smst_jax.folded_node.problem import STATE, CanardProblem, MaximalCanard
+from smst_jax.folded_node.sectors import Heights, sectors
 from smst_jax.slow.surface import SlowSurface
 from smst_jax.system import Plane
 
@@ -29,7 +30,8 @@ class Canards(Result):
         predicted: The number of secondary canards as eps tends to zero.
         error: The largest `error` of the trajectories.
         ambiguity: The factor by which the choice of slow manifolds has decayed at the node.
-        attracting: The attracting slow manifold, as trajectories that end on the section.
+        attracting: The attracting slow manifold, as trajectories that end on the section; on the
+            default one, if they cannot be followed to yours.
         repelling: The repelling one, likewise, in backward time. Both are None after `guess=`.
     """
 
@@ -44,6 +46,8 @@ class Canards(Result):
     _trajectories: tuple[Trajectory, ...]
     #: The `rows` and `targets` of the `Passage` that they all solve.
     _conditions: tuple[Array, Array]
+    #: The section on which the manifolds end, if it is another than that of `points`.
+    _other_section: Plane | None = None
 
     def __len__(self) -> int:
         return len(self._trajectories)
@@ -52,6 +56,15 @@ class Canards(Result):
         if not self._trajectories:
             raise IndexError(f"No canard was found. {self.reason}")
         return self._trajectories[index]
+
+    def sectors(self, orbit: Trajectory) -> tuple[int, ...]:
+        """The rotation sector of each of an orbit's approaches to the node: k between the canards
+        k - 1 and k, where it makes k small oscillations, and 0 outside the funnel."""
+        if not isinstance(orbit, Trajectory) or is_traced((orbit, self)) or orbit.t.ndim > 1:
+            raise TypeError("sectors takes one trajectory or periodic orbit, outside jit and vmap.")
+        known, is_whole = stop_gradient(self.check()), len(self) > int(self.predicted)
+        parts = heights_of(known), known._trajectories, np.asarray(known.normal), is_whole
+        return sectors(stop_gradient(orbit).check(), *parts)
 
     def to_dict(self) -> Columns:
         """A row for each canard: its number, and the point where it crosses the section."""
@@ -76,6 +89,23 @@ class Canards(Result):
 
 def conditions_of(canards: Canards) -> tuple[Array, Array]:
     return canards._conditions
+
+
+def _across(conditions: tuple[Array, Array]) -> Array:
+    """The last condition puts the end on its boundary line, so its row is normal to the fold."""
+    return conditions[0][-1, 1, STATE]
+
+
+def heights_of(canards: Canards) -> Heights:
+    return Heights.of(canards[0], canards.node.z, _across(canards._conditions))
+
+
+def on_traces(canards: Canards) -> tuple[np.ndarray, Plane | None]:
+    """The canards' points on the section of the manifolds, and that section if it is another."""
+    if (plane := canards._other_section) is None:
+        return np.asarray(canards.points), None
+    near = plane, canards.node.z, _across(canards._conditions)
+    return np.array([nearest_crossing(x, *near)[1] for x in canards._trajectories]), plane
 
 
 def no_canards(reason: Reason, point: FoldedSingularity) -> Canards:
@@ -105,13 +135,18 @@ def as_canards(
     conditions: tuple[Array, Array],
     throw: bool,
 ) -> Canards:
-    # The last condition puts the end on its boundary line, so its row is normal to the fold.
-    node, across = stop_gradient(point.z), conditions[0][-1, 1, STATE]
+    node, across = stop_gradient(point.z), _across(conditions)
     crossings = (nearest_crossing(canard, plane, node, across) for canard in trajectories)
     crossed, points = zip(*crossings, strict=True)
     for canard in trajectories:
         reason += reason_of(canard)
     reason += Reason.of([(~jnp.stack(crossed).all(), _MISSED)])
+    assert point.problem is not None
+    posed = point.problem.model, point.z, *conditions
+    trajectories = tuple(
+        recast(MaximalCanard, x, ambiguity=ambiguity, problem=CanardProblem.of(x, *posed))
+        for x in trajectories
+    )
     failed = reason.failed
     if is_traced(reason) or failed:
         points = mask_with_nan(points, failed, values=throw)

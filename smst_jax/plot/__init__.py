@@ -6,7 +6,8 @@ from smst_jax.plot.diagrams import diagram
 from smst_jax.plot.dissections import dissection
 from smst_jax.plot.fits import fit_history, fit_to_data
 from smst_jax.plot.flow import family, return_map, trace
-from smst_jax.plot.manifolds import canards, critical_manifold, surface
+from smst_jax.plot.folded_nodes import canards, funnel
+from smst_jax.plot.manifolds import critical_manifold, surface
 from smst_jax.plot.phase_planes import nullclines, phase_plane
 from smst_jax.plot.sweeps import heat_map
 from smst_jax.plot.time_scales import time_scales
@@ -21,6 +22,7 @@ __all__ = [
     "family",
     "fit_history",
     "fit_to_data",
+    "funnel",
     "heat_map",
     "legend",
     "nullclines",

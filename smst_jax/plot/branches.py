@@ -42,6 +42,8 @@ MARKERS = {
     "zero_hopf": ("D", PURPLE),
     "double_hopf": ("h", BLUE),
     "saddle_node_loop": ("o", "yellow"),
+    "folded_saddle_node": ("o", VERMILION),
+    "degenerate_folded_node": ("D", SKY),
     "averaged_equilibrium": ("d", "white"),
     "unresolved": ("*", GREY),
     "value": ("o", "white"),

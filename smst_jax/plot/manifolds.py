@@ -1,28 +1,31 @@
 """Critical manifolds and slow manifolds, styled by their stability."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.critical.manifold import CriticalManifold, stability_of
-from smst_jax.folded_node.result import Canards
 from smst_jax.numerics.scales import TINY
 from smst_jax.plot.axes import Axes, Variables, concrete, legend, next_colour, phase_axes
-from smst_jax.plot.style import BLACK, ORANGE, PURPLE, STABILITY, styled
-from smst_jax.plot.trajectories import phase_portrait, smooth_curves
+from smst_jax.plot.style import BLACK, PURPLE, STABILITY, YELLOW, styled
+from smst_jax.plot.trajectories import smooth_curves
 from smst_jax.slow.surface import SlowSurface, fast_count_of
 
 #: Matplotlib draws faces slowly, so a surface has at most this many each way.
 _MAX_ROWS, _COLUMNS = 120, 80
-_FOLD = {"color": BLACK, "label": "fold"}
+FOLD = {"color": YELLOW, "label": "fold"}
+#: An outline, so that a curve shows on any surface and is no trajectory.
+OUTLINED = {"linewidth": 2, "zorder": 3, "path_effects": [withStroke(linewidth=3, foreground="k")]}
 _HOPF = {"color": PURPLE, "label": "Hopf"}
 _MARKERS = {"node": "o", "saddle": "X", "focus": "D", "saddle-node": "^"}
 _FACES: dict[str, Any] = {"linewidths": 0, "antialiased": False, "rasterized": True}
-_POINT = {"linestyle": "none", "markeredgecolor": BLACK, "zorder": 6}
+POINT = {"linestyle": "none", "markeredgecolor": BLACK, "zorder": 6}
 
 
 def critical_manifold(
@@ -40,20 +43,20 @@ def critical_manifold(
     is_surface = isinstance(manifold.folds, tuple)
     ax, columns = phase_axes(ax, variables, manifold.names, dimension=2 + is_surface)
     for sheet in manifold.sheets:
-        z, look = concrete(sheet.z)[:, columns], _stability_style(sheet.stability, style)
+        z, look = concrete(sheet.z)[:, columns], stability_style(sheet.stability, style)
         if sheet.triangles is None:
             ax.plot(*z.T, **{"linewidth": 2.0} | look)
         else:
-            _fill(ax, z[sheet.triangles], look)
-    for found, look, marker in ((manifold.folds, _FOLD, "o"), (manifold.hopf_points, _HOPF, "s")):
+            fill(ax, z[sheet.triangles], look)
+    for found, look, marker in ((manifold.folds, FOLD, "o"), (manifold.hopf_points, _HOPF, "s")):
         if is_surface:
             for curve in found:
-                ax.plot(*concrete(curve)[:, columns].T, linewidth=1.5, zorder=3, **look)
+                ax.plot(*concrete(curve)[:, columns].T, **OUTLINED, **look)
         elif len(found):
-            ax.plot(*concrete(found)[:, columns].T, marker=marker, markersize=5, **look, **_POINT)
+            ax.plot(*concrete(found)[:, columns].T, marker=marker, markersize=5, **look, **POINT)
     for point in manifold.folded_singularities:
         look = {"marker": _MARKERS.get(point.kind, "."), "label": f"folded {point.kind}"}
-        ax.plot(*concrete(point.z)[columns, None], color="white", **look, **_POINT)
+        ax.plot(*concrete(point.z)[columns, None], color="white", **look, **POINT)
     return legend(ax)
 
 
@@ -70,46 +73,19 @@ def surface(
     ax, columns = phase_axes(ax, variables, sheet.names, dimension=3)
     if isinstance(sheet, SlowSurface):
         unstable = np.bincount(concrete(sheet.unstable_dimension).ravel().clip(0)).argmax()
-        look = _stability_style(stability_of(int(unstable), fast_count_of(sheet)), style)
+        look = stability_style(stability_of(int(unstable), fast_count_of(sheet)), style)
     else:
         look = styled({"color": next_colour(ax), "label": None}, style)
-    rows = np.unique(np.linspace(0, len(z) - 1, _MAX_ROWS).round().astype(int))
-    z = _by_arclength(z[rows][..., columns])
+    fill(ax, quadrilaterals(z[..., columns]), look)
+    return legend(ax)
+
+
+def quadrilaterals(curves: np.ndarray) -> np.ndarray:
+    """The faces between neighbouring curves."""
+    rows = np.unique(np.linspace(0, len(curves) - 1, _MAX_ROWS).round().astype(int))
+    z = _by_arclength(curves[rows])
     quads = np.stack([z[:-1, :-1], z[:-1, 1:], z[1:, 1:], z[1:, :-1]], axis=2)
-    _fill(ax, quads.reshape(-1, 4, len(columns)), look)
-    return legend(ax)
-
-
-def canards(
-    found: Canards, variables: Variables = None, *, ax: Axes | None = None, **style: Any
-) -> Axes:
-    """Draw the result of `maximal_canards`. The arguments are as in `phase_portrait`.
-
-    Two variables show the section: the traces of both slow manifolds, and the canards where they
-    cross. Three show the manifolds as surfaces, and the canards as curves.
-    """
-    if not isinstance(found, Canards):
-        raise TypeError(f"Expected the result of maximal_canards, not {type(found).__name__}.")
-    names = found.node.names
-    if variables is None and ax is None:
-        variables = names[-2 + np.abs(concrete(found.normal)[-2:]).argmin()], names[0]
-    ax, columns = phase_axes(ax, variables, names)
-    ax.locator_params(nbins=5)  # The spirals are small, so their ticks have many digits.
-    for name, sheet in (("attracting", found.attracting), ("repelling", found.repelling)):
-        if sheet is not None and len(columns) == 3 and len(sheet.t) > 1:
-            surface(sheet, ax=ax, alpha=0.25, color=STABILITY[name]["color"], label=name)
-        if sheet is not None:
-            look = _stability_style(name, {"linewidth": 1.2, "zorder": 3, "linestyle": "-"})
-            look |= {"label": None} if len(columns) == 3 else {}
-            ax.plot(*concrete(sheet.z)[:, -1, columns].T, **look)
-    for k, point in enumerate(concrete(found.points)):
-        label = "secondary canard" if k else "strong canard"
-        look = styled({"color": ORANGE if k else BLACK, "label": label}, style)
-        if len(columns) == 3:
-            phase_portrait(found[k], ax=ax, **look)
-        else:
-            ax.plot(*point[columns, None], **{"marker": "o", "markersize": 4} | _POINT | look)
-    return legend(ax)
+    return quads.reshape(-1, 4, z.shape[-1])
 
 
 def _by_arclength(curves: np.ndarray) -> np.ndarray:
@@ -125,16 +101,17 @@ def _by_arclength(curves: np.ndarray) -> np.ndarray:
     ).swapaxes(1, 2)
 
 
-def _stability_style(stability: str, style: dict[str, Any]) -> dict[str, Any]:
+def stability_style(stability: str, style: dict[str, Any]) -> dict[str, Any]:
     return styled({**STABILITY[stability], "label": stability}, style)
 
 
-def _fill(ax: Axes, faces: np.ndarray, look: dict[str, Any]) -> None:
+def fill(ax: Axes, faces: np.ndarray, look: dict[str, Any]) -> None:
     """Draw polygons of shape (n, corners, 2 or 3) as one translucent surface."""
     faces = faces[np.isfinite(faces).all(axis=(1, 2))]
     if not len(faces):
         return
-    colours = to_rgba_array(look["color"], look.get("alpha", 0.4))
+    colours, alpha = to_rgba_array(look["color"], 1.0), look.get("alpha", 0.4)
+    whole = _FACES | {"agg_filter": functools.partial(_faded, alpha)}
     if faces.shape[-1] == 3:
         # Faces are shaded in the unit cube, as the axes show them, whatever the units.
         unit = faces / (np.ptp(faces, axis=(0, 1)) + TINY)
@@ -144,10 +121,16 @@ def _fill(ax: Axes, faces: np.ndarray, look: dict[str, Any]) -> None:
         # Matplotlib sorts whole artists by depth, which would hide curves that lie on a surface.
         ax.computed_zorder = False
         had_data = ax.has_data()
-        ax.add_collection(Poly3DCollection(faces, facecolors=colours, **_FACES), False)
+        ax.add_collection(Poly3DCollection(faces, facecolors=colours, **whole), False)
         ax.auto_scale_xyz(*faces.reshape(-1, 3).T, had_data)
     else:
-        ax.add_collection(PolyCollection(list(faces), facecolors=colours, **_FACES))
+        ax.add_collection(PolyCollection(list(faces), facecolors=colours, **whole))
         ax.autoscale_view()
-    patch = {"color": look["color"], "alpha": look.get("alpha", 0.4), "label": look["label"]}
+    patch = {"color": look["color"], "alpha": alpha, "label": look["label"]}
     ax.plot(*np.zeros((faces.shape[-1], 0)), linewidth=6, **patch)
+
+
+def _faded(alpha: float, image: np.ndarray, dpi: float) -> tuple[np.ndarray, int, int]:
+    """Faces overlap at their edges. If each were translucent, that would show as moiré."""
+    # Matplotlib may apply a filter twice.
+    return np.minimum(image, [1, 1, 1, alpha]), 0, 0

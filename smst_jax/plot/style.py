@@ -9,7 +9,7 @@ from matplotlib.mathtext import MathTextParser
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#808080"
+ORANGE, SKY, YELLOW, BLACK, GREY = "#E69F00", "#56B4E9", "#F0E442", "#000000", "#808080"
 
 #: The colours of successive trajectories. Those of sheets come last.
 CYCLE = (BLACK, ORANGE, PURPLE, SKY, GREEN, VERMILION, BLUE)

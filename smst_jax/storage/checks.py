@@ -29,7 +29,7 @@ _ENDINGS = (
     *("target", "closed_loop", "hopf", "infinite_period", "period_halving", "bogdanov_takens"),
     *("bautin", "zero_hopf", "double_hopf", "saddle_node_loop", *CUT_SHORT),
 )
-_PROBLEMS = ("two_point", "sheet_run")
+_PROBLEMS = ("two_point", "sheet_run", "canard_setting")
 _hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
@@ -126,6 +126,8 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
             yield x.triangles is None or kinds.are_indices(x.triangles, lengths["n"]), "triangle"
         case "canards":
             yield len(x._trajectories) == lengths["n"], "number of trajectories"
+        case "funnel":
+            yield x.node.problem is not None, "node"
         case "family":
             yield x.kind in ("stable", "unstable"), "kind"
             yield all(kinds.are_indices(n, lengths["n"] + 1) for n in x._shape), "shape"

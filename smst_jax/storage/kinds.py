@@ -23,8 +23,10 @@ from smst_jax.branches.results import Branch
 from smst_jax.collocation.bvp import TwoPoint
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.critical.manifold import CriticalManifold, Sheet
-from smst_jax.critical.points import FastFold, FastHopf, FoldedSingularity
+from smst_jax.critical.points import FastFold, FastHopf, FoldedProblem, FoldedSingularity
 from smst_jax.fitting.result import Fit
+from smst_jax.folded_node.funnel import Funnel
+from smst_jax.folded_node.problem import CanardProblem, MaximalCanard
 from smst_jax.folded_node.result import Canards
 from smst_jax.invariant.base import BaseTrajectory
 from smst_jax.invariant.bracketing import Bracketing
@@ -60,6 +62,8 @@ KINDS: dict[str, type] = {
     "fast_hopf": FastHopf,
     "folded_singularity": FoldedSingularity,
     "canards": Canards,
+    "maximal_canard": MaximalCanard,
+    "funnel": Funnel,
     "fibres": Fibres,
     "expansion": Expansion,
     "family": Family,
@@ -77,6 +81,8 @@ KINDS: dict[str, type] = {
     "goal": Goal,
     "two_point": TwoPoint,
     "sheet_run": SlowProblem,
+    "folded_setting": FoldedProblem,
+    "canard_setting": CanardProblem,
     "sheet": Sheet,
     "launch": LocalManifold,
     "along": BaseTrajectory,

@@ -33,6 +33,9 @@ SHAPES: dict[str, dict[str, str]] = {
     "fast_hopf": _POINT | {"frequency": ""},
     "folded_singularity": _POINT | {"eigenvalues": "2", "ratio": ""},
     "canards": {"points": "n d", "normal": "d", "predicted": "", "error": "", "ambiguity": ""},
+    "maximal_canard": _CURVE | {"ambiguity": ""},
+    "funnel": {"fold": "n d", "node.error": "", "strong_canard.error": ""},
+    "canard_setting": {"node": "d", "rows": "k 2 3 d", "targets": "k", "units": "d"},
     "fibres": {"t": "", "z": "d", "stable": "d s", "unstable": "d u", "error": ""},
     "expansion": {"t": "n", "logs": "n d-1", "error": ""},
     "family": {"t": "n", "z": "n d", "side": "n u", "trajectories.t": "n m"}
