@@ -32,7 +32,8 @@ from smst_jax.critical.points import (
     folded_singularity,
 )
 from smst_jax.fitting.driver import fit
-from smst_jax.fitting.result import Fit
+from smst_jax.fitting.result import Fit, TraceFit
+from smst_jax.fitting.trace import fit_trace
 from smst_jax.folded_node.canards import maximal_canards
 from smst_jax.folded_node.funnel import Funnel, funnel
 from smst_jax.folded_node.problem import MaximalCanard
@@ -102,6 +103,7 @@ __all__ = [
     "SolveError",
     "System",
     "TimeScales",
+    "TraceFit",
     "Trajectory",
     "averaged_flow",
     "bifurcation_point",
@@ -119,6 +121,7 @@ __all__ = [
     "fast_hopf",
     "fibres",
     "fit",
+    "fit_trace",
     "folded_singularity",
     "funnel",
     "heteroclinic_orbit",

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from smst_jax.core.progress import progress_bar
-from stress.problems import COUNT, FAMILIES, LARGER_COUNTS, SUITE_COUNT, SUITES, family_of, problem
+from stress.problems import COUNT, FAMILIES, OTHER_COUNTS, SUITE_COUNT, SUITES, family_of, problem
 
 NAMES = [*FAMILIES, *SUITES]
 
@@ -27,7 +27,7 @@ def _chosen():
             chosen.append((suite or family_of(int(number)), int(number)))
         elif word in NAMES:
             count = given.count or (
-                LARGER_COUNTS.get(word, SUITE_COUNT) if word in SUITES else COUNT
+                OTHER_COUNTS.get(word, SUITE_COUNT) if word in SUITES else COUNT
             )
             numbers = range(first, first + count)
             chosen += [(word, n) for n in numbers if word in SUITES or family_of(n) == word]
@@ -98,6 +98,9 @@ def main():
         print(_row(name, family))
         suites.setdefault(name if name in SUITES else "manifolds and cycles", []).extend(family)
     print(_row("all", [one for family in outcomes.values() for one in family]))
+    if scores := [x for family in outcomes.values() for one in family for x in one.scores]:
+        shares = ", ".join(f"{np.mean(np.less(scores, k)):.0%}" for k in (1, 2, 3))
+        print(f"\nOf {len(scores)} fitted numbers, {shares} are within 1, 2, 3 standard errors.")
     if missed := [target for suite in suites.items() for target in _missed(*suite)]:
         sys.exit(f"\nMissed: {'; '.join(missed)}.")
 

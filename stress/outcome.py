@@ -28,6 +28,8 @@ class Outcome:
     note: str = ""
     #: What the manual allows a derivative beyond that of a smooth field.
     gradient_allowance: float = 0.0
+    #: For a fit to noisy data, each parameter's error over its standard error.
+    scores: tuple = ()
 
     @property
     def is_solved(self):

@@ -17,13 +17,14 @@ FAMILIES = {
     "slow-cycle": (Cycle, False, (8,)),
     "fast-cycle": (Cycle, True, (9,)),
 }
-SUITE_COUNT, LARGER_COUNTS = 200, {"branch": 600}
+SUITE_COUNT, OTHER_COUNTS = 200, {"branch": 600, "trace": 100, "folded": 100, "dissect": 40}
 #: Families that are numbered and judged on their own, each with the module that has its `draw`.
 SUITES = {
     "zero-cycle": "stress.zero_cycles",
     "integrate": "stress.runs",
     "critical-manifold": "stress.critical",
     "fit": "stress.fits",
+    "trace": "stress.traces",
     "stimulus": "stress.stimuli",
     "forced": "stress.forced",
     "kinks": "stress.kinks",

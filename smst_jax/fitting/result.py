@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import dataclasses
 import html
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from smst_jax.core import display
 from smst_jax.core.failure import SolveError
+from smst_jax.core.inputs import Array, ArrayLike, as_floats
 from smst_jax.core.pytree import pytree, static
 from smst_jax.core.tables import Columns, Tabular
 
@@ -118,6 +120,25 @@ class Fit(Tabular):
     def _repr_html_(self) -> str:
         table = display.grid(("parameter", "value", "standard error"), self._rows())
         return f"{table}<p><b>Fit</b>: {html.escape(f'{self._outcome()}. {self.reason}')}</p>"
+
+
+@pytree
+class TraceFit(Fit):
+    """A `Fit` to a recording. Its `state` is the periodic orbit, and `fit(t)` the states at the
+    recording's times. `residuals` are the model less the data, with NaN in the gaps.
+
+    Attributes:
+        shift: The orbit's own time at the recording's time zero.
+        t: The times of the samples.
+        observed: The samples, by name.
+    """
+
+    shift: float = dataclasses.field(kw_only=True)
+    t: np.ndarray = dataclasses.field(kw_only=True)
+    observed: dict[str, np.ndarray] = dataclasses.field(kw_only=True)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        return self.state(as_floats(t, "t") + self.shift)
 
 
 def is_misfit(p_value: float | None) -> bool:

@@ -4,7 +4,7 @@ from smst_jax.plot.axes import legend
 from smst_jax.plot.branches import branch
 from smst_jax.plot.diagrams import diagram
 from smst_jax.plot.dissections import dissection
-from smst_jax.plot.fits import fit_history, fit_to_data
+from smst_jax.plot.fits import fit_history, fit_to_data, fit_trace
 from smst_jax.plot.flow import family, return_map, trace
 from smst_jax.plot.folded_nodes import canards, funnel
 from smst_jax.plot.manifolds import critical_manifold, surface
@@ -22,6 +22,7 @@ __all__ = [
     "family",
     "fit_history",
     "fit_to_data",
+    "fit_trace",
     "funnel",
     "heat_map",
     "legend",

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from smst_jax.core.inputs import ArrayLike, as_floats
-from smst_jax.fitting.result import Fit
+from smst_jax.core.inputs import ArrayLike, as_floats, index_of
+from smst_jax.fitting.result import Fit, TraceFit
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
 from smst_jax.plot.style import BLUE, GREY, styled
+from smst_jax.plot.trajectories import smooth_curves
 
 #: In a longer history the markers would merge.
 _MAX_MARKERS = 40
@@ -76,6 +77,27 @@ def fit_to_data(
         look = {"color": BLUE if data.ndim == 1 else colour, "label": "fit"}
         ax.plot(x[order], after, **styled(look, style))
     return legend(ax)
+
+
+def fit_trace(
+    fit: TraceFit, name: str | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw a fitted orbit over the recording, and through its gaps. `name` is any variable; by
+    default the first that was observed."""
+    if not isinstance(fit, TraceFit):
+        raise TypeError(f"Expected the result of fit_trace, not {type(fit).__name__}.")
+    name = next(iter(fit.observed)) if name is None else name
+    column, (own, z) = index_of(name, fit.state.names), smooth_curves(fit.state)
+    first, last, period = fit.t.min(), fit.t.max(), float(fit.state.period)
+    turns = np.arange((first + fit.shift) // period, (last + fit.shift) // period + 1)
+    t = (period * turns[:, None] + own - fit.shift).ravel()
+    inside, name = (first <= t) & (t <= last), fit.state.names[column]
+    ax = labelled(ax, ("t", name))
+    if name in fit.observed:
+        ax.plot(fit.t, fit.observed[name], ".", color=GREY, markersize=3, label="data")
+    look = {"color": BLUE, "linewidth": 1.2, "label": "fit" if fit.success else "failed fit"}
+    ax.plot(t[inside], np.tile(z[0, :, column], len(turns))[inside], **styled(look, style))
+    return legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
 
 
 def _check(fit: Any) -> None:

@@ -149,6 +149,10 @@ def _conditions(kind: str, x: Any, lengths: dict[str, int]) -> Iterator[tuple[An
             yield all(set(x.slow_names) <= set(y.params) for y in (*x.branches, *x.events)), "part"
         case "fit":
             yield from _of_fit(x, lengths)
+        case "trace_fit":
+            yield from _of_fit(x, lengths)
+            yield isinstance(x.state, Trajectory) and set(x.observed) <= set(x.state.names), "orbit"
+            yield {np.shape(y) for y in x.observed.values()} == {np.shape(x.t)}, "number of samples"
 
 
 def _of_event(event: Event) -> Iterator[tuple[Any, str]]:

@@ -24,7 +24,7 @@ from smst_jax.collocation.bvp import TwoPoint
 from smst_jax.collocation.trajectory import Trajectory
 from smst_jax.critical.manifold import CriticalManifold, Sheet
 from smst_jax.critical.points import FastFold, FastHopf, FoldedProblem, FoldedSingularity
-from smst_jax.fitting.result import Fit
+from smst_jax.fitting.result import Fit, TraceFit
 from smst_jax.folded_node.funnel import Funnel
 from smst_jax.folded_node.problem import CanardProblem, MaximalCanard
 from smst_jax.folded_node.result import Canards
@@ -73,6 +73,7 @@ KINDS: dict[str, type] = {
     "branch": Branch,
     "event": Event,
     "fit": Fit,
+    "trace_fit": TraceFit,
     "time_scales": TimeScales,
     # The parts of results.
     "section": Section,

@@ -48,6 +48,7 @@ SHAPES: dict[str, dict[str, str]] = {
     "event": {"value": "", "error": "", "solution.error": ""},
     "dissection": {"saddle_pieces": "n 2"},
     "fit": {"history": "n", "correlation": "k k"},
+    "trace_fit": {"history": "n", "correlation": "k k", "t": "s", "shift": ""},
     "plane": {"normal": "n", "value": "", "direction": ""},
     "goal": {"duration": "", "plane.value": ""},
     "two_point": {"ends": "2"},
