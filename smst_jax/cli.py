@@ -84,8 +84,8 @@ def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--set", metavar="NAME=VALUE", help="a parameter, or a variable's start")
     vary = "draw the bifurcation diagram in this parameter; twice for two"
     add("--vary", action="append", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=vary)
-    limit = "the most seconds for each part of the page (default: 300)"
-    parser.add_argument("--time-limit", type=float, default=300.0, metavar="S", help=limit)
+    limit = "the most seconds for each part of the page (default: 150)"
+    parser.add_argument("--time-limit", type=float, default=150.0, metavar="S", help=limit)
 
 
 def _analyse(options: argparse.Namespace) -> int:

@@ -30,6 +30,8 @@ SUITES = {
     "kinks": "stress.kinks",
     "conservation": "stress.conservation",
     "time-scales": "stress.time_scales",
+    "dissect": "stress.bursters",
+    "folded": "stress.folded",
     "codim2": "stress.codim2",
     "branch": "stress.branches",
 }

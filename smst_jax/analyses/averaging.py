@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from smst_jax.analyses.following import followed
 from smst_jax.bifurcations.event import Event
-from smst_jax.branches.continuation import continuation
 from smst_jax.branches.results import Branch
 from smst_jax.collocation import measures
 from smst_jax.collocation.curve import Curve
@@ -72,10 +72,7 @@ def _zero(model: Model, branch: Branch, at: int) -> Event:
 
     def rate(value: float) -> float:
         if value not in cycles:
-            options: dict[str, Any] = {"until": value, "stability": False, "progress": False}
-            if (way := continuation(start, name, **options)).ending == "interrupted":
-                raise KeyboardInterrupt
-            if way.ending != "target":
+            if (way := followed(start, name, until=value, stability=False)).ending != "target":
                 raise SolveError(way.reason)
             cycles[value] = way[-1]
         return float(np.asarray(_averaged(model, cycles[value]))[0])

@@ -11,11 +11,11 @@ import numpy as np
 from smst_jax.analyses.averaging import averaged_equilibria
 from smst_jax.analyses.diagram import diagram
 from smst_jax.analyses.dissection import Dissection
+from smst_jax.analyses.following import followed
 from smst_jax.analyses.naming import Name, Naming
 from smst_jax.analyses.phases import Phases
 from smst_jax.analyses.sameness import extremes
-from smst_jax.analyses.time_scales import time_scales
-from smst_jax.branches.continuation import continuation
+from smst_jax.analyses.time_scales import for_dissection, time_scales
 from smst_jax.core.failure import SolveError
 from smst_jax.core.inputs import ArrayLike, check_flags
 from smst_jax.core.pytree import has_tracer, is_staged
@@ -37,6 +37,8 @@ _MIRROR = 3.0
 #: The diagram's margin as a fraction of its range, in one slow variable and in two; and the least
 #: range, as a fraction of the variable's size.
 _MARGINS, _LEAST_RANGE = (0.1, 0.3), 0.05
+#: Where the equilibria cannot be followed further, the margin goes this fraction of the way.
+_TO_BARRIER = 0.9
 
 
 def dissect(
@@ -94,7 +96,7 @@ def _split(system: System, params: Mapping[str, Any], start: dict[str, float]) -
             f"The time scales are too close to choose the slow variables: {scales}. Name them "
             f"with system.split(slow={list(scales.slow)})."
         )
-    return system.split(scales.slow)
+    return system.split(for_dissection(scales))
 
 
 def _attractor(system: SlowFast, params: Any, start: np.ndarray, notes: list[str]) -> Any:
@@ -127,10 +129,10 @@ def _diagram(
         return (), []
     limits = extremes(orbit)[:, count:]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Step limit|Inter|Failure|The diagram", RuntimeWarning)
+        warnings.filterwarnings("ignore", "The diagram", RuntimeWarning)
+        over = dict(zip(slow, _around(limits, _MARGINS[1]).T, strict=True))
         if len(slow) == 1:
-            limits = _with_neighbours(fast, params, slow[0], limits[:, 0], states)[:, None]
-        over = dict(zip(slow, _around(limits, _MARGINS[len(slow) - 1]).T, strict=True))
+            over = {slow[0]: _with_neighbours(fast, params, slow[0], limits[:, 0], states)}
         given = {**params, **dict(zip(slow, states[0, count:], strict=True))}
         found = diagram(fast, given, states[0, :count], over=over, doublings=0, progress=progress)
     notes += [text.split(" Pass this diagram")[0] for text in found.unfinished]
@@ -140,18 +142,18 @@ def _diagram(
 def _with_neighbours(
     fast: System, params: Any, name: str, limits: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """The range that also holds the nearest fold and the nearest Hopf point on each side."""
+    """The range that also holds the nearest fold and the nearest Hopf point on each side, with a
+    margin that stays clear of where the model is singular, as at a concentration of zero."""
     low, high = limits
     reach = max(_RANGES * (high - low), _SIZES * np.abs(limits).max()) or 1.0
     within, events, kept = {name: (low - reach, high + reach)}, list[Any](), [low, high]
+    ends = list[float]()
     for z in states:
         with contextlib.suppress(SolveError):
             point = equilibrium(fast, {**params, name: z[-1]}, z[:-1])
-            options: dict[str, Any] = {"max_steps": _SCOUTING_STEPS, "progress": False}
-            branch = continuation(point, name, within=within, **options)
-            if branch.ending == "interrupted":
-                raise KeyboardInterrupt
+            branch = followed(point, name, within=within, max_steps=_SCOUTING_STEPS)
             events += branch.events
+            ends += list(branch.params[name][[0, -1]]) * (not branch.success)
     for kind in ("fold", "hopf"):
         values = [float(event.value) for event in events if event.kind == kind]
         # A far point beyond zero is, for a concentration, only the mirror image of a real one.
@@ -159,7 +161,14 @@ def _with_neighbours(
             values = [x for x in values if x * low > 0 or abs(x - low) < _MIRROR * (high - low)]
         kept.append(max((x for x in values if x < low), default=low))
         kept.append(min((x for x in values if x > high), default=high))
-    return np.array([min(kept), max(kept)])
+    # A state of rest with no bifurcation near it shows a good part of its branch.
+    needed = np.array([min(kept), max(kept)])
+    wide = _around(needed[:, None], _MARGINS[0] if np.ptp(needed) else 0.5 / _LEAST_RANGE)[:, 0]
+    for end in ends:
+        side = int(end > needed[1])
+        if wide[0] < end < wide[1] and not needed[0] <= end <= needed[1]:
+            wide[side] = needed[side] + _TO_BARRIER * (end - needed[side])
+    return wide
 
 
 def _folded_singularities(system: SlowFast, params: Any, orbit: Any, notes: list[str]) -> Any:

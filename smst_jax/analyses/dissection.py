@@ -72,7 +72,7 @@ class Dissection(Tabular):
             facts["delay past the Hopf point"] = f"{self.delay:.3g}"
         if count := len(self.saddle_pieces):
             time = np.diff(self.saddle_pieces).sum()
-            facts["along saddle slow manifolds"] = f"{count} pieces, for a time of {time:.3g}"
+            facts["along saddle slow manifolds"] = f"for a time of {time:.3g}, in {count} piece(s)"
         for at, point in enumerate(self.folded_singularities):
             place = display.state(point.z, point.names)
             facts[f"folded singularity {at + 1}"] = f"{point.kind}, at {place}"

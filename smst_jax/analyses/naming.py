@@ -8,17 +8,16 @@ bifurcation, and changes its phase near it.
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from smst_jax.analyses.averaging import averaged_flow
+from smst_jax.analyses.following import followed
 from smst_jax.analyses.phases import PLATEAU_SPIKE, SPIKE, Phases, Run
 from smst_jax.bifurcations.event import Event
 from smst_jax.bifurcations.kinds import KINDS
-from smst_jax.branches.continuation import continuation
 from smst_jax.branches.results import Branch, special_points
 from smst_jax.core.failure import SolveError
 from smst_jax.orbits.equilibria import equilibrium
@@ -208,7 +207,7 @@ class Naming:
         if kind != "cycle":
             return None
         cycle = periodic_orbit(self._fast, self._at(z), x)
-        return self._follow(cycle, fold.name, float(fold.value - way * _PAST_FOLD * unit)).end
+        return _follow(cycle, fold.name, float(fold.value - way * _PAST_FOLD * unit)).end
 
     def _offset(self, active: Any, spike: int, after: Run) -> tuple[str, Event]:
         if hasattr(active, "period"):
@@ -221,24 +220,16 @@ class Naming:
         if event.kind == "homoclinic" and len(self._slow) > 1:
             saddle = equilibrium(self._fast, event.params, event.solution.equilibrium)
             back = event.value - way * _UNRESOLVED * self._units[self._slow.index(event.name)]
-            folds = self._follow(saddle, event.name, float(back)).events
+            folds = _follow(saddle, event.name, float(back)).events
             if folds and self._is_unresolved(event, folds[0]):
                 return "circle", event
         return self._word(event, "spiking"), event
-
-    def _follow(self, start: Any, name: str, until: float) -> Branch:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Step limit|Interrupted|Failure", RuntimeWarning)
-            branch = continuation(start, name, until=until, max_steps=_BRANCH_STEPS, progress=False)
-        if branch.ending == "interrupted":
-            raise KeyboardInterrupt
-        return branch
 
     def _losses(self, start: Any, motion: np.ndarray) -> Iterator[tuple[float, Event, float]]:
         """Along each slow variable: the distance to the first bifurcation, that, and the way."""
         for name, unit, way in zip(self._slow, self._units, np.sign(motion), strict=True):
             value = float(start.params[name])
-            branch = self._follow(start, name, value + (way or 1.0) * _SEARCHED * unit)
+            branch = _follow(start, name, value + (way or 1.0) * _SEARCHED * unit)
             if events := special_points(branch):
                 first, end = events[0], branch.end
                 if end is not None and abs(end.value - first.value) < _AT_LOOP * unit:
@@ -271,6 +262,10 @@ class Naming:
         if event.kind not in words:
             raise _NoName(f"No name fits: {what} ends at {self._described(event)}.")
         return "fold cycle" if _is_fold_of_cycles(event) else words[event.kind]
+
+
+def _follow(start: Any, name: str, until: float) -> Branch:
+    return followed(start, name, until=until, max_steps=_BRANCH_STEPS)
 
 
 def _is_fold_of_cycles(event: Event) -> bool:

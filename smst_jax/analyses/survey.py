@@ -1,16 +1,15 @@
 """What the searches for a diagram share: the problem, the branches so far, and what has failed."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from smst_jax.analyses.following import followed
 from smst_jax.analyses.sameness import Sameness
 from smst_jax.bifurcations.event import Event, parameters_in
 from smst_jax.bifurcations.kinds import KINDS
-from smst_jax.branches.continuation import continuation
 from smst_jax.branches.results import Branch, origins_of
 from smst_jax.branches.unfolding import NoSuchCurve
 from smst_jax.core.failure import SolveError
@@ -53,13 +52,16 @@ class Survey:
         """Add the branch from a start: a line with this number of doublings, or else a curve."""
         if len(self.lines) + len(self.curves) >= MAX_BRANCHES:
             raise TooManyBranches
-        options |= {"within": self.over, "max_steps": self.max_steps, "progress": False}
+        options |= {"within": self.over, "max_steps": self.max_steps}
         options["at"] = self.marks(name)
         self.bar.set_postfix_str(f"from {self.described(start)}")
+
+        def keep(branch: Branch) -> None:
+            self.keep(branch, depth)
+            self.bar.update()
+
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Step limit|Interrupted|Failure", RuntimeWarning)
-                branch = continuation(start, name, system=self.system, **options)
+            return followed(start, name, keep, system=self.system, **options)
         except NoSuchCurve:
             return None
         except (SolveError, ValueError, np.linalg.LinAlgError) as error:
@@ -69,11 +71,6 @@ class Survey:
             what = f"curve of the kind {options['curve']!r}" if "curve" in options else "branch"
             self.failures[f"No {what} was started from {self.described(start)}. {error}"] = None
             return None
-        self.keep(branch, depth)
-        self.bar.update()
-        if branch.ending == "interrupted":
-            raise KeyboardInterrupt
-        return branch
 
     def keep(self, branch: Branch, depth: int | None) -> None:
         self.same.add(branch)

@@ -7,12 +7,12 @@ import numpy as np
 from smst_jax.core.inputs import ArrayLike, as_floats, index_of, labels_of, require_known
 
 MAX_SAMPLES = 1_000_000
-#: The lags at which the recording is compared with itself: so many in a sampling interval, at most.
-_LAGS_PER_SAMPLE, _MAX_LAGS = 1, 2**20
+#: The most lags at which the recording is compared with itself.
+_MAX_LAGS = 2**20
 #: A lag counts if it has this fraction of the most pairs of samples. So many of them are tried.
 _OVERLAP, _CANDIDATES = 0.08, 8
-#: A period is sought in a window of so many, with at most so many samples.
-PERIODS, _SAMPLES = 8, 4000
+#: A period is sought first in a window of so many, with at most so many samples and trials.
+PERIODS, _SAMPLES, _TRIALS = 8, 4000, 121
 #: The recording repeats if its folded roughness is within this factor of its unfolded one.
 _REPEATS = 1.3
 #: The most points of a waveform. More samples are averaged.
@@ -77,18 +77,26 @@ class Recording(NamedTuple):
         in the order of their phases (Lafler and Kinman, Astrophys. J. Suppl. 11, 1965).
         """
         t, y = max(self.series(), key=lambda x: x[1].var() / _roughness(x[1]))
-        width = max(np.median(np.diff(np.unique(t))) / _LAGS_PER_SAMPLE, np.ptp(t) / _MAX_LAGS)
-        found, own = [], self._replace(t=t, values=y[:, None])
-        for lag in _close_lags(np.round((t - t[0]) / width).astype(int), y):
-            times, values = own.window(PERIODS * lag * width).series()[0]
-            kept = np.random.default_rng(0).permutation(len(times))[:_SAMPLES]
-            times, values = times[np.sort(kept)], values[np.sort(kept)]
-            periods = width * (lag + np.linspace(-2, 2, 161))
-            scores = [_roughness(values[np.argsort(times % x)]) for x in periods]
-            found.append((periods[np.argmin(scores)], min(scores), _roughness(values)))
-        least = min((score for _, score, _ in found), default=0.0)
-        good = (x for x, score, plain in found if score <= _REPEATS * min(least, plain))
-        return min(good, default=None)
+        width = max(np.median(np.diff(np.unique(t))), np.ptp(t) / _MAX_LAGS)
+        lags = _close_lags(np.round((t - t[0]) / width).astype(int), y)
+        own = self._replace(t=t, values=y[:, None])
+        found = [own._refined(lag * width, 2 * width, 2 * max(lags) * width) for lag in lags]
+        least = min((score for _, score in found), default=0.0)
+        return min((x for x, score in found if score <= _REPEATS * min(least, 1)), default=None)
+
+    def _refined(self, period: float, doubt: float, enough: float) -> tuple[float, float]:
+        """The best period within the `doubt`, in ever longer windows, and its roughness over that
+        in the order of time. Within one burst, its spikes would seem to repeat."""
+        length = PERIODS * period
+        while True:
+            t, y = self.window(length).series()[0]
+            kept = np.sort(np.random.default_rng(0).permutation(len(t))[:_SAMPLES])
+            periods = period + doubt * np.linspace(-1, 1, _TRIALS)
+            scores = [_roughness(y[kept[np.argsort(t[kept] % x)]]) for x in periods]
+            period, score = periods[np.argmin(scores)], min(scores) / _roughness(y[kept])
+            if length >= min(enough, np.ptp(self.t)) or score > _REPEATS:
+                return float(period), score
+            length, doubt = 4 * length, doubt / 4
 
 
 def _column(values: Any, name: str, count: int) -> np.ndarray:
@@ -99,7 +107,7 @@ def _column(values: Any, name: str, count: int) -> np.ndarray:
     if column.shape != (count,) or np.isinf(column).any():
         raise ValueError(
             f"observed[{name!r}] must hold one finite number or NaN for each of the {count} "
-            f"times, but has shape {column.shape}" + " and infinities." * np.isinf(column).any()
+            f"times, but has shape {column.shape} and {np.isinf(column).sum()} infinities."
         )
     if len(np.unique(column[~np.isnan(column)])) < 2:
         raise ValueError(f"observed[{name!r}] is constant or empty, so it shows no oscillation.")

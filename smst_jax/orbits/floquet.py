@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import legendre
 
+from smst_jax.collocation import measures
 from smst_jax.collocation.curve import Curve
 from smst_jax.core.compiling import rounded_up
 from smst_jax.core.failure import SolveError, mask_with_nan
@@ -26,7 +26,6 @@ from smst_jax.core.pytree import has_tracer, is_staged, stop_gradient
 from smst_jax.core.sharing import shared_jit
 from smst_jax.numerics import magnus
 from smst_jax.numerics.dense import matvec, thin_qr
-from smst_jax.numerics.polynomials import interpolation, lobatto_nodes
 from smst_jax.numerics.radau import radau_nodes, radau_transition
 from smst_jax.numerics.scales import fill_scales, own_rates
 from smst_jax.system import Model
@@ -164,10 +163,8 @@ def orbit_scale(model: Model, curve: Curve) -> Array:
 @shared_jit
 def _divergence(model: Model, curve: Curve) -> Array:
     """In the plane, Liouville's formula gives the one multiplier."""
-    nodes, weights = legendre.leggauss(2 * curve.values.shape[1])
-    states = interpolation(lobatto_nodes(curve.values.shape[1]), (nodes + 1) / 2) @ curve.values
-    traces = jax.vmap(jax.vmap(lambda z: jnp.trace(model.field_and_jacobian(z)[1])))(states)
-    return (jnp.diff(curve.mesh) @ traces @ weights / 2)[None] + 0j
+    trace = measures.mean(curve, lambda z: jnp.trace(model.field_and_jacobian(z)[1]))
+    return trace[None] * (curve.mesh[-1] - curve.mesh[0]) + 0j
 
 
 @shared_jit(statics=["implicit"])

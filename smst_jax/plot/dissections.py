@@ -17,6 +17,8 @@ from smst_jax.plot.trajectories import smooth_curves
 
 #: Events farther from the orbit than so many times its range would leave it too narrow to read.
 _FRAMED = 5.0
+#: A trajectory that never repeats is shown against time for so many peaks.
+_PEAKS = 60
 _MARGIN, _POINTS = 0.08, 20_000
 
 
@@ -48,7 +50,8 @@ def dissection(
         top, ax = plt.subplots(2, height_ratios=(1, 3), figsize=(7.5, 6), layout="constrained")[1]
         labelled(top, ("t", shown)).plot(t, z[:, orbit.names.index(shown)], **look)
         top.set_title(dissection.kind or "")
-        top.margins(x=0)
+        peaks = t[prominent(z[:, 0], SPIKE * np.ptp(z[:, 0]), False)[0]][_PEAKS:]
+        top.set_xlim(t[0], t[-1] if hasattr(orbit, "period") or not len(peaks) else peaks[0])
     ax = labelled(ax, (across, upward))
     if dissection.branches:
         draw_branches(dissection.branches, dissection.events, across, upward, ax, {})

@@ -21,6 +21,7 @@ img { display: block; max-width: 100%; max-height: 34rem; margin: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
 pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f6f6f6; padding: .8rem }
+div > strong { display: none }
 nav a { margin-right: .6rem }
 .note, .failure { border-left: 4px solid #E69F00; padding-left: .8rem }
 .failure { border-color: #D55E00 }

@@ -11,9 +11,9 @@ import numpy as np
 
 import smst_jax as smst
 from smst_jax.analyses.sameness import extremes
-from smst_jax.analyses.time_scales import CLEAR_GAP
+from smst_jax.analyses.time_scales import CLEAR_GAP, for_dissection
 from smst_jax.core import display
-from smst_jax.numerics.scales import or_one
+from smst_jax.numerics.scales import ULP, or_one
 from smst_jax.orbits.search.attractor import attractor
 from smst_jax.plot.dissections import from_silence
 from smst_jax.plot.style import BLUE, VERMILION, verbatim
@@ -29,6 +29,9 @@ _PERIODS, _SLOWEST_TIMES = 5, 10
 #: The states of the run from which equilibria are solved for, and the fraction of the variables'
 #: sizes within which two are the same.
 _GUESSES, _SAME = 12, 1e-6
+#: Beside a variable's size on the run, this much is what Newton's method leaves of a zero.
+_ZERO = 1e-60
+_AT_REST = "The trajectory settles on an equilibrium. --set changes a value."
 _NO_SPLIT = (
     f"No rates are {CLEAR_GAP:g} times apart, so no variables are taken as slow. Name them with "
     "--slow."
@@ -65,7 +68,7 @@ class Analysis:
         )
         run = self.script["run"]
         t, z = (x[0] for x in smooth_curves(run, 20_000))
-        note += f" The estimated relative error of the curve is {run.error:.0e}."
+        note += f" No step's estimated relative error is above {max(run.error, ULP):.0e}."
         return _time_series(t, z, run.names) + _paragraph(note)
 
     def _duration(self) -> float:
@@ -85,7 +88,8 @@ class Analysis:
         if isinstance(system, smst.SlowFast):
             verdict = f"The split is yours: {', '.join(system.slow_names)} slow."
         elif scales.is_clear:
-            verdict = f"The split takes {', '.join(scales.slow)} as slow. --slow gives another."
+            slow = ", ".join(for_dissection(scales))
+            verdict = f"The split takes {slow} as slow. --slow gives another."
         figure = _image(smst.plot.time_scales(scales).figure, "The variables' rates")
         return figure + _summary(scales) + _paragraph(verdict)
 
@@ -105,7 +109,9 @@ class Analysis:
                 found.append(z)
         searched = f"Newton's method was started from {len(states)} states in the run's range"
         if not found:
-            return _paragraph(f"{searched}, and found none.")
+            family = " The run comes to rest, so its equilibrium is one of a family."
+            is_family = self.kind == "equilibrium"
+            return _paragraph(f"{searched}, and found none that is isolated.{family * is_family}")
         self.script.run(
             "guesses = [",
             *(f"    {z.tolist()!r}," for z in found),
@@ -115,14 +121,16 @@ class Analysis:
         )
         rows = [
             [
-                display.state(x.z, x.names),
+                display.state(x.z * (np.abs(x.z) > _ZERO * np.abs(states).max(axis=0)), x.names),
                 display.stability(x.eigenvalues),
                 display.numbers(x.eigenvalues),
             ]
             for x in self.script["equilibria"]
         ]
         table = display.grid(["state", "stability", "eigenvalues"], rows)
-        return table + _paragraph(f"{searched}. There may be others; --vary follows them.")
+        totals = [name for name in self.script["equilibria"][0].params if name not in params]
+        held = f" It held {', '.join(totals)}, whose eigenvalues are left out." * bool(totals)
+        return table + _paragraph(f"{searched}.{held} There may be others; --vary follows them.")
 
     def orbit(self) -> str:
         self._require_cycle()
@@ -138,9 +146,11 @@ class Analysis:
         self._require_autonomous()
         scales, system = self.script.get("scales"), "system"
         if not isinstance(self.script["system"], smst.SlowFast):
+            if self.kind == "equilibrium":
+                raise DoesNotApply(f"{_AT_REST} --slow draws the fast subsystem all the same.")
             if scales is None or not scales.is_clear:
                 raise DoesNotApply(_NO_SPLIT)
-            system = f"system.split(slow={list(scales.slow)!a})"
+            system = f"system.split(slow={for_dissection(scales)!a})"
         self.script.run(
             f"dissection = smst.dissect({system}, params, start, progress=False)",
             'smst.save(here / "dissection.npz", dissection)',
@@ -198,7 +208,7 @@ class Analysis:
     def _require_cycle(self) -> None:
         self._require_autonomous()
         if self.kind == "equilibrium":
-            raise DoesNotApply("The trajectory settles on an equilibrium. --set changes a value.")
+            raise DoesNotApply(_AT_REST)
         if self.kind == "trajectory":
             raise DoesNotApply(
                 "The trajectory was not seen to repeat. It may be chaotic or quasi-periodic."

@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import signal
 import threading
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from typing import Any
 #: Once the time is up, the interruption is repeated at this interval, since a search that keeps its
 #: work on Ctrl-C may go on to its next step.
 _AGAIN = 5.0
+#: A job in the background ignores SIGINT, so another signal is taken where there is one.
+_SIGNAL = getattr(signal, "SIGUSR1", signal.SIGINT)
 
 
 class TimeIsUp(Exception):
@@ -48,9 +51,10 @@ def limited(seconds: float) -> Iterator[list[warnings.WarningMessage]]:
     def watch() -> None:
         while not is_done.wait(_AGAIN if is_late.is_set() else seconds):
             is_late.set()
-            _thread.interrupt_main()
+            _thread.interrupt_main(_SIGNAL)
 
     watcher = threading.Thread(target=watch, daemon=True)
+    handler = signal.signal(_SIGNAL, signal.default_int_handler)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
@@ -66,5 +70,7 @@ def limited(seconds: float) -> Iterator[list[warnings.WarningMessage]]:
         if not is_late.is_set():
             raise
         raise TimeIsUp(f"It was stopped after {seconds:g} s. Give a larger --time-limit.") from None
+    finally:
+        signal.signal(_SIGNAL, handler)
     if not is_late.is_set() and any("Interrupted" in str(x.message) for x in caught):
         raise KeyboardInterrupt

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, fsolve, minimize_scalar
 
 import smst_jax as smst
 from smst_jax.analyses.naming import Naming
@@ -17,12 +18,48 @@ def values(found, kind):
     return [event.value for event in found.events if event.kind == kind]
 
 
+def shot(field, start, event, way):
+    """The state at the first zero of `event`, forward or backward."""
+    event.terminal = True
+    run = solve_ivp(field, (0, way * 1e3), start, "DOP853", events=event, rtol=1e-13, atol=1e-14)
+    return run.y_events[0][0]
+
+
+def named(burster):
+    system, params, _ = burster
+    phases = Phases(Model.of(system, params), smst.periodic_orbit(*burster))
+    return Naming(system, params, phases).name()
+
+
+def hindmarsh_rose_splitting(z):
+    """Between the saddle's two manifolds, where they cross x = 1 downward."""
+
+    def field(t, u):
+        return [u[1] - u[0] ** 3 + 3 * u[0] ** 2 + 2 - z, 1 - 5 * u[0] ** 2 - u[1]]
+
+    x, ends = np.sort(np.roots([1, 2, 0, z - 3]).real)[1], []
+    for way, rate in zip(
+        (-1, 1), np.sort(np.linalg.eigvals([[6 * x - 3 * x**2, 1], [-10 * x, -1]])), strict=True
+    ):
+
+        def section(t, u):
+            return u[0] - 1
+
+        section.direction = -way
+        start = np.array([x, 1 - 5 * x**2]) + 1e-7 * np.array([1, -10 * x / (1 + rate)])
+        ends.append(shot(field, start, section, way)[1])
+    return ends[0] - ends[1]
+
+
 def test_a_square_wave_burster():
     found = smst.dissect(*bursters.SQUARE_WAVE)
     assert (found.kind, found.success, found.delay) == ("fold/homoclinic", True, None)
     x = 1 - np.sqrt(2 / 3)
     exact = [3 - 32 / 27, 3, 3 - x**3 - 2 * x**2]
     assert_allclose(values(found, "fold") + values(found, "hopf"), exact, rtol=1e-11, atol=0)
+    loop = found.offset.value
+    exact = brentq(hindmarsh_rose_splitting, loop - 1e-4, loop + 1e-4, xtol=1e-13)
+    assert_allclose(loop, exact, rtol=1e-10, atol=0)
 
     def spike(t, u):
         return u[0]
@@ -62,14 +99,57 @@ def test_rest():
     assert_allclose(values(found, "fold")[0], 1.5 - 32 / 27, rtol=1e-11, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("burster", "kind"),
-    [(bursters.PLATEAU, "fold/subHopf"), (bursters.PARABOLIC, "circle/circle")],
-)
-def test_published_names(burster, kind):
-    system, params, _ = burster
-    phases = Phases(Model.of(system, params), smst.periodic_orbit(*burster))
-    assert Naming(system, params, phases).name().kind == kind
+def test_a_pseudo_plateau_burster():
+    found = named(bursters.PLATEAU)
+    assert found.kind == "fold/subHopf"
+    # The equilibria have z = 1.6 x² - 1.3 x³, and the trace 5.2 x - 3.9 x² - 1.
+    x = np.roots([3.9, -5.2, 1]).max()
+    exact = [0, 1.6 * x**2 - 1.3 * x**3]
+    assert_allclose([found.onset.value, found.offset.value], exact, rtol=0, atol=1e-11)
+
+
+def test_a_parabolic_burster():
+    found, (system, params, _) = named(bursters.PARABOLIC), bursters.PARABOLIC
+    assert found.kind == "circle/circle"
+    x, ca = (float(found.onset.params[name]) for name in ("x", "ca"))
+
+    def at_fold(u):
+        def fast(state):
+            return system.field([*state, x, u[3]], params)[:3]
+
+        return [*fast(u[:3]), np.linalg.det(jax.jacfwd(fast)(u[:3]))]
+
+    exact = fsolve(at_fold, [*found.onset.solution.z, 1.001 * ca], xtol=1e-13)[3]
+    assert_allclose(ca, exact, rtol=1e-10, atol=0)
+
+
+def test_the_elliptic_burster_of_fitzhugh_and_rinzel():
+    found = smst.dissect(*bursters.ELLIPTIC)
+    assert found.kind == "subHopf/fold cycle"
+    v = -np.sqrt(1 - 0.08 * 0.8)
+    assert_allclose(found.onset.value, (0.7 + v) / 0.8 - v + v**3 / 3 - 0.3125, rtol=0, atol=1e-11)
+
+    def splitting(y, top):
+        """From the top of a cycle, both ways to its bottom."""
+
+        def field(t, u):
+            return [u[0] - u[0] ** 3 / 3 - u[1] + y + 0.3125, 0.08 * (0.7 + u[0] - 0.8 * u[1])]
+
+        def bottom(t, u):
+            return field(t, u)[1]
+
+        ends = []
+        for bottom.direction in (1, -1):
+            ends.append(shot(field, [0.8 * top - 0.7, top], bottom, bottom.direction)[1])
+        return ends[0] - ends[1]
+
+    y, top = found.offset.value, float(found.offset.solution.max("w"))
+    fold = minimize_scalar(
+        lambda top: brentq(splitting, y - 1e-4, y + 1e-4, (top,), 1e-14),
+        bounds=(top - 0.05, top + 0.05),
+        options={"xatol": 1e-3},
+    )
+    assert_allclose(y, fold.fun, rtol=0, atol=1e-10)
 
 
 def test_the_fast_subsystem_is_in_fast_time():

@@ -41,6 +41,8 @@ CALLS = {
     "desingularised_field": _burster(z=_START),
     "folded_singularity": _node(guess=[0.01, 0, 0.01]),
     "maximal_canards": _node(node=[0.01, 0, 0.01]),
+    "funnel": _node(node=[0.01, 0, 0.01], duration=1.0),
+    "fit_trace": _burster(start=_START, t=np.arange(20), observed={"v": np.arange(20)}, free="k"),
     "equilibrium": _burster(guess=_START),
     "conservation_laws": _burster(start=_START),
     "time_scales": _burster(start=_START),

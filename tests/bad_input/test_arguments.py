@@ -223,6 +223,8 @@ FIGURES = {
     plot.critical_manifold: [saved("critical_manifold")],
     plot.surface: [saved("slow_surface")],
     plot.canards: [saved("canards")],
+    plot.funnel: [saved("funnel")],
+    plot.fit_trace: [saved("trace_fit")],
     plot.family: [saved("family")],
     plot.trace: [saved("family")],
     plot.return_map: [saved("return_map")],

@@ -107,6 +107,26 @@ def canards():
     return smst.maximal_canards(NODE, NODE_PARAMS, found.node, guess=found)
 
 
+def funnel():
+    return smst.funnel(NODE, NODE_PARAMS, [0.01, 0.0, 0.01], duration=1)
+
+
+def maximal_canard():
+    return smst.maximal_canards(NODE, NODE_PARAMS, [0.01, 0.0, 0.01], count=0)[0]
+
+
+def folded_singularity_with_problem():
+    return folded_singularity()
+
+
+def trace_fit():
+    circle = smst.System(
+        lambda t, z, p: (1 - z @ z) * z + p["w"] * z[::-1] * np.array([-1, 1]), names=("x", "y")
+    )
+    t = np.linspace(0, 10, 60)
+    return smst.fit_trace(circle, {"w": 1.7}, [1, 0], t, {"x": np.sin(2 * t)}, free="w")
+
+
 def fibres():
     return smst.fibres(LINE, slow_manifold(), [0.4, 0.6])
 
@@ -236,6 +256,10 @@ example(fast_fold, lambda r: r["I"], 0.083256568943219)
 example(fast_hopf, lambda r: r["I"], 0.075658786450424)
 example(folded_singularity, lambda r: [r.ratio, r.kind == "node"], [MU, 1])
 example(canards, lambda r: [len(r), *r[0].crossing(Section("z", 0))], [2, 0, -0.01 / 2, 0])
+example(funnel, lambda r: [*r.strong_canard.z[-1], r.fold[-1, 0]], [0.5, 0.25, -MU / 2, 0])
+example(maximal_canard, lambda r: [*r.crossing(Section("z", 0)), r.ambiguity], [0, -0.005, 0, 0])
+example(folded_singularity_with_problem, lambda r: [r.ratio, r.params["mu"]], [MU, MU])
+example(trace_fit, lambda r: [r.params["w"], *r(0.0)], [2, 0, -1], atol=1e-7)
 example(fibres, lambda r: r.unstable[..., 0], [[0, 1, 0]] * 2)
 example(expansion, lambda r: r.logs[-1], [1 / EPS, -1 / EPS], atol=1e-4)
 example(family, lambda r: r.trace() @ np.array([[1, 0], [0, 1], [-1, 0]]), [[-EPS, 0.5]] * 2)

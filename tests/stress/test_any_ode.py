@@ -8,6 +8,8 @@ SAMPLES = {
     "kinks": range(4),
     "conservation": [0, 1, 13, 15, 65, 79, 108, 162],
     "time-scales": range(4),
+    "folded": range(2),
+    "trace": [1],
 }
 
 

@@ -212,7 +212,8 @@ class _Reader:
                 self._stray[name] = 0.0, line.place, f"{name} has no value, and XPP takes it for 0."
                 continue
             if name.isascii() and not _NAME.fullmatch(name) and not _NUMBER.fullmatch(name):
-                self.file.warn(line.place, f"{quoted(name)} is no name for a formula to use.")
+                hint = " If it is meant as a start, write it with init." * name.endswith("(0)")
+                self.file.warn(line.place, f"{quoted(name)} is no name for a formula to use.{hint}")
                 continue
             value = self._value(name, given, line.place)
             if values.get(name) != value:
