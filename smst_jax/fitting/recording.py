@@ -80,11 +80,11 @@ class Recording(NamedTuple):
         width = max(np.median(np.diff(np.unique(t))), np.ptp(t) / _MAX_LAGS)
         lags = _close_lags(np.round((t - t[0]) / width).astype(int), y)
         own = self._replace(t=t, values=y[:, None])
-        found = [own._refined(lag * width, 2 * width, 2 * max(lags) * width) for lag in lags]
+        found = [own.refined(lag * width, 2 * width, 2 * max(lags) * width) for lag in lags]
         least = min((score for _, score in found), default=0.0)
         return min((x for x, score in found if score <= _REPEATS * min(least, 1)), default=None)
 
-    def _refined(self, period: float, doubt: float, enough: float) -> tuple[float, float]:
+    def refined(self, period: float, doubt: float, enough: float) -> tuple[float, float]:
         """The best period within the `doubt`, in ever longer windows, and its roughness over that
         in the order of time. Within one burst, its spikes would seem to repeat."""
         length = PERIODS * period

@@ -25,8 +25,8 @@ from smst_jax.system import Model
 POINTS = 2048
 _DIFFERENCES = np.array([25, -48, 36, -16, 3]) / 12
 _NEWTON_STEPS, _CONVERGED, _LEAST_DAMPING = 30, 1e-7, 1e-3
-#: The gains, times the period: the least of the first, the factor between them, and the last.
-_FIRST_GAIN, _LOWERING, _LAST_GAIN = 1000.0, 4.0, 3.0
+#: The least first gain, times the period, and the factor by which it outweighs a growth.
+_FIRST_GAIN, _OUTWEIGHING = 1000.0, 4.0
 _NOT_DRIVEN = "The model has no periodic response to the recording at these parameters."
 
 
@@ -68,13 +68,11 @@ class DrivenCycle:
         states[:, self._columns] = self._waveform
         return states
 
-    def gains(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The first outweighs the observed variables' own growth."""
+    def first_gain(self, x: np.ndarray, states: np.ndarray) -> float:
+        """It outweighs the observed variables' own growth."""
         jacobians = np.nan_to_num(np.asarray(_linearised(self._model, self._free, x, states)[1]))
         growth = self._period * jacobians[:, self._columns, self._columns].max()
-        first = max(_FIRST_GAIN, _LOWERING * growth)
-        count = 1 + np.log(first / _LAST_GAIN) // np.log(_LOWERING)
-        return first / _LOWERING ** np.arange(min(count, 8))
+        return float(max(_FIRST_GAIN, _OUTWEIGHING * growth))
 
     def _equations(self, x: np.ndarray, z: np.ndarray, gain: float) -> tuple[np.ndarray, Any]:
         rates, jacobians = map(np.asarray, _linearised(self._model, self._free, x, z))

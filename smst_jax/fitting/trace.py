@@ -45,7 +45,7 @@ def fit_trace(
     noise: float | Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     log: str | Sequence[str] = (),
-    max_steps: int = 60,
+    max_steps: int = 30,
     progress: bool | None = None,
 ) -> TraceFit:
     """Fit a stable periodic orbit to a recording of some variables, whose phase is unknown.

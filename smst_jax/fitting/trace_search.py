@@ -1,11 +1,12 @@
 """The least-squares fits that lead from rough parameters to those of a recording.
 
 The plain residual has a local minimum wherever one spike of the model meets another of the data.
-So the model is first driven by the recording. Then its own orbit is fitted with a period that is
-free, and only last with the period that the parameters give it.
+So the model is first driven by the recording. Then its own orbit is fitted, stretched to a free
+frequency f. The constraint `f T = 1` on its period T is met by the augmented Lagrangian method
+(Nocedal and Wright, *Numerical Optimization*, 17.3): imposed at once, it would leave a narrow and
+curved valley. Only the last fit, which gives the errors, has the plain residual.
 """
 
-import contextlib
 import dataclasses
 import functools
 import warnings
@@ -23,16 +24,22 @@ from smst_jax.fitting.driver import fit
 from smst_jax.fitting.recording import PERIODS, Recording
 from smst_jax.fitting.result import Fit
 from smst_jax.fitting.synchronisation import POINTS, DrivenCycle
+from smst_jax.numerics.scales import or_one
 from smst_jax.orbits.periodic import periodic_orbit
 from smst_jax.system import Model, System
 
 #: The names of the further parameters: the orbit's phase at the middle of the recording, as a
 #: fraction plus 1, and the recording's frequency.
 PHASE, _FREQUENCY = "the phase of the trace", "the frequency of the trace"
-#: The tolerance and the most steps of the fits that only lead to the last, and its own tolerance.
-_ROUGH, _ROUGH_STEPS, _TOL = 1e-3, 12, 1e-7
+#: The tolerances of the driven fits and of the others, and the most steps of all but the last.
+_ROUGH, _TOL, _EARLY_STEPS = 1e-3, 1e-6, 12
 #: In a driven fit, doubling a parameter costs this fraction of the first residuals.
-_PRIOR = 0.02
+_PRIOR = 0.3
+#: The gain falls by the first factor, or by a root of it down to the second, to the last value.
+_LOWERING, _LEAST_LOWERING, _LAST_GAIN = 4.0, 1.2, 3.0
+#: The constraint weighs this many times what the shape says of it, in at most so many rounds. It is
+#: met once it moves no sample by the last fraction of a period.
+_PENALTY, _ROUNDS, _MET = 5.0, 6, 1e-4
 #: Further starts, and the standard deviation of their logarithms about the first.
 _RESTARTS, _SCATTER = 2, 0.15
 #: Without a period from the recording, these multiples of the orbit's are tried.
@@ -52,6 +59,8 @@ class _State:
     centre: float = 0.0
     #: What the residuals of each variable were divided by.
     scales: Any = 1.0
+    #: The derivatives of the period's logarithm.
+    lengthening: Any = None
 
 
 @dataclasses.dataclass
@@ -76,7 +85,7 @@ class TraceSearch:
     def table(self, residuals: np.ndarray, found: Fit) -> np.ndarray:
         """The model less the data, with NaN in the gaps."""
         table = np.full(self.data.values.shape, np.nan)
-        table[self.data.is_known] = residuals
+        table[self.data.is_known] = residuals[: self.data.is_known.sum()]
         return table * found.state.scales
 
     def size(self, found: Fit) -> float:
@@ -117,9 +126,8 @@ class TraceSearch:
             found = fit(residuals, self._params(x) | more, state=state, **options)
         return np.asarray(vector(found.params)), found
 
-    @property
-    def _rough(self) -> dict[str, Any]:
-        return {"tol": _ROUGH, "max_steps": min(_ROUGH_STEPS, self.options["max_steps"])}
+    def _early(self, tol: float) -> dict[str, Any]:
+        return {"tol": tol, "max_steps": min(_EARLY_STEPS, self.options["max_steps"])}
 
     def _driven(self, x: np.ndarray, period: float) -> Fit:
         data = self.data.window(PERIODS * period)
@@ -135,12 +143,17 @@ class TraceSearch:
             rows = np.append(misses, prior * (x - first)), np.vstack([jacobian, np.diag(prior)])
             return *rows, _State(z)
 
-        with contextlib.suppress(SolveError):
-            for gain in cycle.gains(x, z):
-                misses, _, state = evaluate(gain, 0.0, x, _State(z))
-                stage = functools.partial(evaluate, gain, _PRIOR * np.linalg.norm(misses))
-                x, found = self._minimise(stage, x, {}, state, **self._rough)
-                z = found.state.orbit
+        gain, lowering = _LOWERING * cycle.first_gain(x, z), _LOWERING
+        while gain / lowering >= _LAST_GAIN and lowering >= _LEAST_LOWERING:
+            try:
+                misses, _, state = evaluate(gain / lowering, 0.0, x, _State(z))
+            except SolveError:
+                lowering **= 0.5
+                continue
+            gain /= lowering
+            stage = functools.partial(evaluate, gain, _PRIOR * np.linalg.norm(misses))
+            x, found = self._minimise(stage, x, {}, state, **self._early(_ROUGH))
+            z = found.state.orbit
         if x is first:
             raise SolveError("The model has no periodic response to the recording.")
         return self._from_orbit(x, periodic_orbit(self.system, self._params(x), z[0]), period)
@@ -158,8 +171,7 @@ class TraceSearch:
         while True:
             centre = float(data.t[data.is_known.any(axis=1)].mean())
             more = {PHASE: 1 + (u[-2] + (centre - state.centre) * u[-1]) % 1, _FREQUENCY: u[-1]}
-            evaluate = functools.partial(self._residuals, data, centre, scales)
-            u, found = self._minimise(evaluate, u[:-2], more, state, **self._rough)
+            u, found = self._stretched(data, centre, scales, u[:-2], more, state)
             state = found.state
             if len(data.t) == len(self.data.t):
                 break
@@ -177,32 +189,59 @@ class TraceSearch:
             u, found = self._minimise(evaluate, u[: len(x)], {PHASE: u[len(x)]}, found.state, **own)
         return found
 
+    def _stretched(
+        self, data: Recording, centre: float, scales: Any, x: Any, more: Any, state: _State
+    ) -> tuple[np.ndarray, Fit]:
+        """The constraint is one more residual, `weight * (log(f T) + shift)`."""
+
+        def evaluate(weight: float, shift: float, u: np.ndarray, state: _State) -> Any:
+            residuals, jacobian, state = self._residuals(data, centre, scales, u, state)
+            miss = np.log(u[-1] * float(state.orbit.period))
+            row = weight * np.append(state.lengthening, 1 / u[-1])
+            return np.append(residuals, weight * (miss + shift)), np.vstack([jacobian, row]), state
+
+        _, jacobian, state = evaluate(1.0, 0.0, np.append(x, list(more.values())), state)
+        jacobian /= or_one(np.linalg.norm(jacobian[:-1], axis=0))
+        spread = np.linalg.norm(jacobian[-1] @ np.linalg.pinv(jacobian[:-1], _ROUGH))
+        weight, shift = _PENALTY / spread, 0.0
+        for _ in range(_ROUNDS):
+            stage = functools.partial(evaluate, weight, shift)
+            u, found = self._minimise(stage, x, more, state, **self._early(_TOL))
+            x, more, state = u[:-2], dict(zip(more, u[-2:], strict=True)), found.state
+            miss = np.log(u[-1] * float(state.orbit.period))
+            if abs(miss) * np.ptp(data.t) * u[-1] < _MET:
+                break
+            weight, shift = 2 * weight, (shift + miss) / 4
+        return u, found
+
     def _residuals(
         self, data: Recording, centre: float, scales: Any, u: np.ndarray, state: _State
     ) -> tuple[np.ndarray, np.ndarray, _State]:
         """`u` holds the free numbers, the phase, and any frequency that is not the orbit's."""
         count = self.model.params.values_of(self.free).size
-        orbit = periodic_orbit(self.system, self._params(u[:count]), state.orbit)
-        period, times = float(orbit.period), data.t - centre
-        is_free = len(u) > count + 1
-        phases = (u[count] + times * (u[-1] if is_free else 1 / period)) % 1
-        # Few lengths are compiled.
-        padded = np.resize(phases, rounded_up(len(phases), 1024, 4))
+        times, is_free, solved = data.t - centre, len(u) > count + 1, []
 
         def curve(change: Any) -> tuple[Any, Any]:
-            moved = periodic_orbit(self.system, self._params(u[:count] + change[:-1]), orbit)
+            moved = periodic_orbit(self.system, self._params(u[:count] + change[:-1]), state.orbit)
+            solved.append(stop_gradient(moved))
+            phases = (u[count] + times * (u[-1] if is_free else 1 / float(solved[0].period))) % 1
+            # Few lengths are compiled.
+            padded = np.resize(phases, rounded_up(len(phases), 1024, 4))
             states = moved((padded + change[-1]) * moved.period)
             return (states, moved.period), states
 
         (slopes, lengthening), states = jax.jacfwd(curve, has_aux=True)(np.zeros(count + 1))
+        orbit, period = solved[0], float(solved[0].period)
         slopes, states = (np.array(x)[: len(times), data.columns] for x in (slopes, states))
+        lengthening = np.asarray(lengthening) / period
         by_frequency = slopes[..., -1:] * times[:, None, None]
         if is_free:
             slopes = np.concatenate([slopes, by_frequency], axis=-1)
         else:
-            slopes -= by_frequency * np.asarray(lengthening) / period**2
+            slopes -= by_frequency * lengthening / period
         residuals, slopes = (states - data.values) / scales, slopes / np.reshape(scales, (-1, 1))
-        return residuals[data.is_known], slopes[data.is_known], _State(orbit, centre, scales)
+        state = _State(orbit, centre, scales, lengthening)
+        return residuals[data.is_known], slopes[data.is_known], state
 
 
 def _aligned(data: Recording, orbit: Any, periods: Any) -> tuple[float, float]:
