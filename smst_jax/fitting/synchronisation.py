@@ -24,7 +24,7 @@ from smst_jax.system import Model
 
 POINTS = 2048
 _DIFFERENCES = np.array([25, -48, 36, -16, 3]) / 12
-_NEWTON_STEPS, _CONVERGED, _LEAST_DAMPING = 30, 1e-7, 1e-3
+_NEWTON_STEPS, _CONVERGED, _LEAST_DAMPING = 15, 1e-7, 1e-2
 #: The least first gain, times the period, and the factor by which it outweighs a growth.
 _FIRST_GAIN, _OUTWEIGHING = 1000.0, 4.0
 _NOT_DRIVEN = "The model has no periodic response to the recording at these parameters."
@@ -60,6 +60,7 @@ class DrivenCycle:
         shifts = (sparse.eye(POINTS, k=-k) + sparse.eye(POINTS, k=POINTS - k) for k in range(5))
         slope = POINTS * sum(c * shift for c, shift in zip(_DIFFERENCES, shifts, strict=True))
         self._slope = sparse.kron(slope, sparse.eye(size), "csr")
+        self.failures = 0
         self._is_seen = np.tile(np.isin(np.arange(size), columns), POINTS)
         self._target = self.first_states(np.zeros(size)).ravel()
 
@@ -108,4 +109,5 @@ class DrivenCycle:
             else:
                 break
             z = z - damping * step
+        self.failures += 1
         raise SolveError(_NOT_DRIVEN)

@@ -37,6 +37,8 @@ _ROUGH, _TOL, _EARLY_STEPS = 1e-3, 1e-6, 12
 _PRIOR = 0.3
 #: The gain falls by the first factor, or by a root of it down to the second, to the last value.
 _LOWERING, _LEAST_LOWERING, _LAST_GAIN = 4.0, 1.2, 3.0
+#: So many failures show that the gain has become too weak to hold the model.
+_MAX_FAILURES = 4
 #: The constraint weighs this many times what the shape says of it, in at most so many rounds. It is
 #: met once it moves no sample by the last fraction of a period.
 _PENALTY, _ROUNDS, _MET = 5.0, 6, 1e-4
@@ -154,6 +156,8 @@ class TraceSearch:
             stage = functools.partial(evaluate, gain, _PRIOR * np.linalg.norm(misses))
             x, found = self._minimise(stage, x, {}, state, **self._early(_ROUGH))
             z = found.state.orbit
+            if cycle.failures >= _MAX_FAILURES:
+                break
         if x is first:
             raise SolveError("The model has no periodic response to the recording.")
         return self._from_orbit(x, periodic_orbit(self.system, self._params(x), z[0]), period)
