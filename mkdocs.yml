@@ -41,6 +41,7 @@ nav:
       - model-files.md
       - slow-manifolds.md
       - geometry.md
+      - mixed-modes.md
       - flow.md
       - orbits.md
       - diagrams.md

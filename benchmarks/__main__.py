@@ -7,7 +7,7 @@ import jax
 import scipy
 
 NAMES = ("sitting", "manifold", "return_map", "surface", "orbits", "continuation", "fit")
-NAMES += ("diagram", "sweep", "size")
+NAMES += ("diagram", "page", "sweep", "size")
 
 chosen = sys.argv[1:] or NAMES
 if unknown := set(chosen) - set(NAMES):
