@@ -123,6 +123,19 @@ def test_their_branches_in_eps(demo):
     assert_allclose(last.crossing(smst.Section("y", 0.5, -1))[2], 0.233481, rtol=0, atol=1e-6)
     with pytest.warns(RuntimeWarning, match="Step limit"):
         fold = smst.continuation(demo[3], "eps", until=0.075, max_steps=60).events[0]
-    # AUTO has it at 0.0525. The repelling sheet is too short there to define a slow manifold.
-    assert fold.kind == "fold"
-    assert abs(fold.value / 0.0525 - 1) < fold.solution.ambiguity
+    assert (fold.kind, fold.solution.ambiguity > 0.01) == ("fold", True)
+
+
+def test_with_autos_boundary_lines_the_folds_are_autos(demo):
+    def boundary(a, b, p):
+        return [a[1] + 6, COUPLED.field(a, p)[0] * p["eps"], b[0], b[1] - 0.5]
+
+    first, last = (demo[3].crossing_time(smst.Section(*x)) for x in (("y", -6), ("x", 0)))
+    t, params = np.linspace(0, 1, 300), COUPLED_PARAMS | {"time": last - first}
+    guess = demo[3](first + t * (last - first))
+    canard = smst.solve_bvp(
+        lambda t, z, p: p["time"] * COUPLED.field(z, p), boundary, t, guess, params, free="time"
+    )
+    with pytest.warns(RuntimeWarning, match="Step limit"):
+        folds = smst.continuation(canard, "eps", until=0.075, max_steps=110).events
+    assert_allclose([x.value for x in folds[:2]], [0.0524827, 0.0473373], rtol=0, atol=5e-8)
