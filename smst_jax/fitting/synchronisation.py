@@ -27,7 +27,7 @@ _DIFFERENCES = np.array([25, -48, 36, -16, 3]) / 12
 _NEWTON_STEPS, _CONVERGED, _LEAST_DAMPING = 15, 1e-7, 1e-2
 #: The least first gain, times the period, and the factor by which it outweighs a growth.
 _FIRST_GAIN, _OUTWEIGHING = 1000.0, 4.0
-_NOT_DRIVEN = "The model has no periodic response to the recording at these parameters."
+NOT_DRIVEN = "The model has no periodic response to the recording at these parameters."
 
 
 @shared_jit(statics=["free"])
@@ -110,4 +110,4 @@ class DrivenCycle:
                 break
             z = z - damping * step
         self.failures += 1
-        raise SolveError(_NOT_DRIVEN)
+        raise SolveError(NOT_DRIVEN)

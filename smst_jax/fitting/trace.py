@@ -103,7 +103,11 @@ def fit_trace(
     reason = f"{_PATTERN.format(cause=cause)} {best.reason}" if cause else best.reason
     verdict = {"reduced_chi_square": reduced, "p_value": chance, "reason": reason}
     best = dataclasses.replace(best, success=best.success and not cause, **verdict)
-    return _as_given(search, best, params, names, order)
+    errors = np.asarray(space.as_vector(best.stderr))
+    errors = search.profiled_errors(best, errors) if best.success else errors
+    return _as_given(
+        search, dataclasses.replace(best, stderr=space.as_tree(errors)), params, names, order
+    )
 
 
 def _noise(noise: Any, names: list[str]) -> np.ndarray | None:
@@ -150,7 +154,6 @@ def _as_given(
     shift = (fit.params[PHASE] * float(orbit.period) - fit.state.centre) % float(orbit.period)
     changed = {
         "params": dict(params) | {name: fit.params[name] for name in search.free},
-        "stderr": {name: fit.stderr[name] for name in search.free},
         "path": {name: x for name, x in fit.path.items() if name != PHASE},
         "undetermined": tuple(name for name in fit.undetermined if name != PHASE),
         "correlation": fit.correlation[:-1, :-1],

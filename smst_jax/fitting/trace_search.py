@@ -7,6 +7,7 @@ frequency f. The constraint `f T = 1` on its period T is met by the augmented La
 curved valley. Only the last fit, which gives the errors, has the plain residual.
 """
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -23,7 +24,7 @@ from smst_jax.core.pytree import stop_gradient
 from smst_jax.fitting.driver import fit
 from smst_jax.fitting.recording import PERIODS, Recording
 from smst_jax.fitting.result import Fit
-from smst_jax.fitting.synchronisation import POINTS, DrivenCycle
+from smst_jax.fitting.synchronisation import NOT_DRIVEN, POINTS, DrivenCycle
 from smst_jax.numerics.scales import or_one
 from smst_jax.orbits.periodic import periodic_orbit
 from smst_jax.system import Model, System
@@ -38,10 +39,12 @@ _PRIOR = 0.3
 #: The gain falls by the first factor, or by a root of it down to the second, to the last value.
 _LOWERING, _LEAST_LOWERING, _LAST_GAIN = 4.0, 1.2, 3.0
 #: So many failures show that the gain has become too weak to hold the model.
-_MAX_FAILURES = 4
+_MAX_FAILURES = 6
 #: The constraint weighs this many times what the shape says of it, in at most so many rounds. It is
 #: met once it moves no sample by the last fraction of a period.
 _PENALTY, _ROUNDS, _MET = 5.0, 6, 1e-4
+#: Errors below this fraction of their numbers are taken as linear. Others are checked so far out.
+_LINEAR, _PROFILED = 0.05, 2.5
 #: Further starts, and the standard deviation of their logarithms about the first.
 _RESTARTS, _SCATTER = 2, 0.15
 #: Without a period from the recording, these multiples of the orbit's are tried.
@@ -95,6 +98,28 @@ class TraceSearch:
         squares = np.nanmean(self.table(found.residuals, found) ** 2, axis=0)
         return float(np.log(squares + np.finfo(float).tiny).sum())
 
+    def profiled_errors(self, found: Fit, errors: np.ndarray) -> np.ndarray:
+        """Standard errors that allow for a curved valley (Bates and Watts, *Nonlinear Regression
+        Analysis*, chapter 6). The least certain number is held some errors away, on each side, and
+        the others are fitted again. Each error is at least its number's move over `√Δχ²`."""
+        x = np.hstack([np.ravel(found.params[name]) for name in self.free])
+        shares = np.where(np.isfinite(errors), errors / or_one(np.abs(x)), 0.0)
+        if shares[at := shares.argmax()] < _LINEAR:
+            return errors
+        state, count = found.state, len(found.residuals)
+        variance = 2 * found.loss / (count - len(x) - 1) if self.sigma is None else 1.0
+        along = np.nan_to_num(_PROFILED * found.correlation[at, :-1] * errors, posinf=0, neginf=0)
+        more = {PHASE: found.params[PHASE], _FREQUENCY: 1 / float(state.orbit.period)}
+        pin = (np.arange(len(x)) == at) * _PENALTY * np.sqrt(variance) / errors[at]
+        for first in (x + along, x - along):
+            with contextlib.suppress(SolveError, ValueError):
+                u, other = self._stretched(
+                    self.data, state.centre, state.scales, first, more, state, pin
+                )
+                rise = (np.sum(other.residuals[:count] ** 2) - 2 * found.loss) / variance
+                errors = np.maximum(errors, np.abs(u[:-2] - x) / np.sqrt(max(rise, 1.0)))
+        return errors
+
     def _noting(self, way: Callable[..., Fit], *arguments: Any) -> Fit:
         try:
             return way(*arguments)
@@ -138,6 +163,8 @@ class TraceSearch:
         z, ranges = cycle.first_states(self.start), np.ptp(waveform, axis=0)
 
         def evaluate(gain: float, weight: float, x: np.ndarray, state: _State) -> Any:
+            if cycle.failures >= _MAX_FAILURES:
+                raise SolveError(NOT_DRIVEN)
             z, slopes = cycle.solve(x, state.orbit, gain)
             misses = ((z[:, data.columns] - waveform) / ranges).ravel()
             jacobian = (slopes[:, data.columns] / ranges[:, None]).reshape(len(misses), -1)
@@ -156,10 +183,8 @@ class TraceSearch:
             stage = functools.partial(evaluate, gain, _PRIOR * np.linalg.norm(misses))
             x, found = self._minimise(stage, x, {}, state, **self._early(_ROUGH))
             z = found.state.orbit
-            if cycle.failures >= _MAX_FAILURES:
-                break
         if x is first:
-            raise SolveError("The model has no periodic response to the recording.")
+            raise SolveError(NOT_DRIVEN)
         return self._from_orbit(x, periodic_orbit(self.system, self._params(x), z[0]), period)
 
     def _direct(self, x: np.ndarray, period: float | None) -> Fit:
@@ -194,15 +219,25 @@ class TraceSearch:
         return found
 
     def _stretched(
-        self, data: Recording, centre: float, scales: Any, x: Any, more: Any, state: _State
+        self,
+        data: Recording,
+        centre: float,
+        scales: Any,
+        x: Any,
+        more: Any,
+        state: _State,
+        pin: Any = None,
     ) -> tuple[np.ndarray, Fit]:
-        """The constraint is one more residual, `weight * (log(f T) + shift)`."""
+        """The constraint is one more residual, `weight * (log(f T) + shift)`. So is the product of
+        any `pin` with the change of the free numbers."""
+        first, pin = x, np.zeros(len(x) + 2) if pin is None else np.append(pin, [0, 0])
 
         def evaluate(weight: float, shift: float, u: np.ndarray, state: _State) -> Any:
             residuals, jacobian, state = self._residuals(data, centre, scales, u, state)
             miss = np.log(u[-1] * float(state.orbit.period))
             row = weight * np.append(state.lengthening, 1 / u[-1])
-            return np.append(residuals, weight * (miss + shift)), np.vstack([jacobian, row]), state
+            more = pin[:-2] @ (u[:-2] - first), weight * (miss + shift)
+            return np.append(residuals, more), np.vstack([jacobian, pin, row]), state
 
         _, jacobian, state = evaluate(1.0, 0.0, np.append(x, list(more.values())), state)
         jacobian /= or_one(np.linalg.norm(jacobian[:-1], axis=0))
