@@ -15,7 +15,7 @@ from smst_jax.analyses.following import followed
 from smst_jax.analyses.naming import Name, Naming
 from smst_jax.analyses.phases import Phases
 from smst_jax.analyses.sameness import extremes
-from smst_jax.analyses.time_scales import for_dissection, time_scales
+from smst_jax.analyses.time_scales import time_scales
 from smst_jax.core.failure import SolveError
 from smst_jax.core.inputs import ArrayLike, check_flags
 from smst_jax.core.pytree import has_tracer, is_staged
@@ -96,7 +96,7 @@ def _split(system: System, params: Mapping[str, Any], start: dict[str, float]) -
             f"The time scales are too close to choose the slow variables: {scales}. Name them "
             f"with system.split(slow={list(scales.slow)})."
         )
-    return system.split(for_dissection(scales))
+    return system.split(scales.slow)
 
 
 def _attractor(system: SlowFast, params: Any, start: np.ndarray, notes: list[str]) -> Any:

@@ -131,13 +131,3 @@ def _returns(jacobian: np.ndarray) -> np.ndarray:
     loops = np.sqrt(np.abs(jacobian * jacobian.T).sum(axis=1))
     with np.errstate(divide="ignore"):
         return np.minimum(loops, 1 / np.abs(np.diag(np.linalg.pinv(jacobian, rcond=0))))
-
-
-def for_dissection(scales: TimeScales) -> list[str]:
-    """The slow variables. Of more than two, which no diagram shows, only the slowest one or two
-    are taken if they too lie below a clear gap."""
-    rates = list(scales.rates.values())
-    for count in (1, 2) if len(scales.slow) > 2 else ():
-        if rates[-count - 1] >= CLEAR_GAP * rates[-count] > 0:
-            return [name for name in scales.slow if name in scales.names[-count:]]
-    return list(scales.slow)

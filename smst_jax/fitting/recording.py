@@ -15,6 +15,8 @@ _OVERLAP, _CANDIDATES = 0.08, 8
 PERIODS, _SAMPLES, _TRIALS = 8, 4000, 121
 #: The recording repeats if its folded roughness is within this factor of its unfolded one.
 _REPEATS = 1.3
+#: Samples whose roughness is this fraction of their variance show no curve.
+_UNRELATED = 0.9
 #: The most points of a waveform. More samples are averaged.
 _KNOTS = 600
 
@@ -76,13 +78,18 @@ class Recording(NamedTuple):
         J. Acoust. Soc. Am. 111, 2002). Each is refined and judged by the roughness of the samples
         in the order of their phases (Lafler and Kinman, Astrophys. J. Suppl. 11, 1965).
         """
-        t, y = max(self.series(), key=lambda x: x[1].var() / _roughness(x[1]))
+        t, y = max(self.series(), key=lambda x: x[1].var() / roughness(x[1]))
         width = max(np.median(np.diff(np.unique(t))), np.ptp(t) / _MAX_LAGS)
         lags = _close_lags(np.round((t - t[0]) / width).astype(int), y)
         own = self._replace(t=t, values=y[:, None])
         found = [own.refined(lag * width, 2 * width, 2 * max(lags) * width) for lag in lags]
         least = min((score for _, score in found), default=0.0)
         return min((x for x, score in found if score <= _REPEATS * min(least, 1)), default=None)
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether neighbours in time differ as much as any two samples."""
+        return all(roughness(y) > _UNRELATED * y.var() for _, y in self.series())
 
     def refined(self, period: float, doubt: float, enough: float) -> tuple[float, float]:
         """The best period within the `doubt`, in ever longer windows, and its roughness over that
@@ -92,8 +99,8 @@ class Recording(NamedTuple):
             t, y = self.window(length).series()[0]
             kept = np.sort(np.random.default_rng(0).permutation(len(t))[:_SAMPLES])
             periods = period + doubt * np.linspace(-1, 1, _TRIALS)
-            scores = [_roughness(y[kept[np.argsort(t[kept] % x)]]) for x in periods]
-            period, score = periods[np.argmin(scores)], min(scores) / _roughness(y[kept])
+            scores = [roughness(y[kept[np.argsort(t[kept] % x)]]) for x in periods]
+            period, score = periods[np.argmin(scores)], min(scores) / roughness(y[kept])
             if length >= min(enough, np.ptp(self.t)) or score > _REPEATS:
                 return float(period), score
             length, doubt = 4 * length, doubt / 4
@@ -114,7 +121,7 @@ def _column(values: Any, name: str, count: int) -> np.ndarray:
     return column
 
 
-def _roughness(y: np.ndarray) -> float:
+def roughness(y: np.ndarray) -> float:
     """For a smooth curve with noise, it tends to the noise's variance."""
     return float(np.mean(np.diff(y) ** 2) / 2) + np.finfo(float).tiny
 
@@ -155,4 +162,4 @@ def randomness(residuals: np.ndarray, phases: np.ndarray) -> tuple[float, float]
             between, within = size * np.mean(blocks.mean(axis=1) ** 2), blocks.var(1, ddof=1).mean()
             ratio = between / (within + np.finfo(float).tiny)
             chances.append(fdtrc(len(blocks), blocks.size - len(blocks), ratio))
-    return min(1.0, len(chances) * min(chances)), min(map(_roughness, (residuals, in_phase)))
+    return min(1.0, len(chances) * min(chances)), min(map(roughness, (residuals, in_phase)))

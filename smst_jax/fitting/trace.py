@@ -15,6 +15,7 @@ from smst_jax.core.progress import progress_bar
 from smst_jax.core.pytree import has_tracer, is_staged
 from smst_jax.fitting.recording import Recording, randomness
 from smst_jax.fitting.result import Fit, TraceFit
+from smst_jax.fitting.smoothing import profiled_errors
 from smst_jax.fitting.space import ParameterSpace
 from smst_jax.fitting.trace_search import PHASE, TraceSearch
 from smst_jax.system import Model, System, as_state
@@ -58,7 +59,7 @@ def fit_trace(
         params: All parameters, with a first guess for the free ones.
         start: A rough state.
         t: The times of the samples, even or not, and in any order. They should span two periods.
-        observed: The samples of one variable or more, by name. NaN and masked entries are gaps.
+        observed: The samples of one variable or more, as a mapping or a DataFrame. NaN is a gap.
         free: The names of the parameters to fit.
         noise: Its standard deviation, or one for each name. By default it is estimated.
         bounds: `{name: (low, high)}`, with None for an open end.
@@ -83,15 +84,14 @@ def fit_trace(
         raise ValueError(f"An observed variable has {fewest} samples, but this fit needs {need}.")
 
     options = {"bounds": bounds, "log": log, "max_steps": max_steps}
-    search = TraceSearch(system, model, space.names, state, data, sigma, options)
     found: list[tuple[Fit, float, float, str]] = []
-    with progress_bar(progress, "fit_trace", unit=" attempts") as bar:
+    with progress_bar(progress, "fit_trace", unit=" solves") as bar:
+        search = TraceSearch(system, model, space.names, state, data, sigma, options, bar)
         for attempt in search.attempts():
             with contextlib.suppress(SolveError):
                 found.append((fit := attempt(), *_judged(search, fit, sigma)))
                 if found[-1][2] > _DOUBTFUL and fit.success and not found[-1][3]:
                     break
-            bar.update()
     if not found:
         raise SolveError(
             "The fit cannot start: no periodic orbit was found, at the first parameters or at "
@@ -103,11 +103,12 @@ def fit_trace(
     reason = f"{_PATTERN.format(cause=cause)} {best.reason}" if cause else best.reason
     verdict = {"reduced_chi_square": reduced, "p_value": chance, "reason": reason}
     best = dataclasses.replace(best, success=best.success and not cause, **verdict)
-    errors = np.asarray(space.as_vector(best.stderr))
-    errors = search.profiled_errors(best, errors) if best.success else errors
-    return _as_given(
-        search, dataclasses.replace(best, stderr=space.as_tree(errors)), params, names, order
-    )
+    result = _as_given(search, best, params, names, order)
+    if not result.success:
+        return result
+    x, errors = (np.asarray(space.as_vector(tree)) for tree in (result.params, result.stderr))
+    errors = profiled_errors(search, result, x, errors)
+    return dataclasses.replace(result, stderr=space.as_tree(errors))
 
 
 def _noise(noise: Any, names: list[str]) -> np.ndarray | None:
@@ -154,6 +155,7 @@ def _as_given(
     shift = (fit.params[PHASE] * float(orbit.period) - fit.state.centre) % float(orbit.period)
     changed = {
         "params": dict(params) | {name: fit.params[name] for name in search.free},
+        "stderr": {name: fit.stderr[name] for name in search.free},
         "path": {name: x for name, x in fit.path.items() if name != PHASE},
         "undetermined": tuple(name for name in fit.undetermined if name != PHASE),
         "correlation": fit.correlation[:-1, :-1],

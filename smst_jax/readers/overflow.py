@@ -29,7 +29,17 @@ class _Forms(NamedTuple):
 
 
 def without_overflow(formulas: Sequence[Expression]) -> list[Expression]:
-    return [forms.plain for forms in expressions.fold(formulas, _forms)]
+    logistic = expressions.fold(formulas, _as_logistic)
+    return [forms.plain for forms in expressions.fold(logistic, _forms)]
+
+
+def _as_logistic(part: Expression, *operands: Expression) -> Expression:
+    """Where `1 ± tanh(x)` is tiny it is only rounding, which a solver would try to follow."""
+    if part.kind in ("add", "sub") and ONE in operands:
+        other = operands[operands[0] is ONE]
+        if other.kind == "tanh" and (part.kind == "add" or operands[0] is ONE):
+            return TWO / (ONE + _exp(number(-2 if part.kind == "add" else 2) * other.operands[0]))
+    return part.with_operands(operands)
 
 
 def _exp(x: Expression) -> Expression:

@@ -11,7 +11,7 @@ import numpy as np
 
 import smst_jax as smst
 from smst_jax.analyses.sameness import extremes
-from smst_jax.analyses.time_scales import CLEAR_GAP, for_dissection
+from smst_jax.analyses.time_scales import CLEAR_GAP
 from smst_jax.core import display
 from smst_jax.numerics.scales import ULP, or_one
 from smst_jax.orbits.search.attractor import attractor
@@ -88,8 +88,7 @@ class Analysis:
         if isinstance(system, smst.SlowFast):
             verdict = f"The split is yours: {', '.join(system.slow_names)} slow."
         elif scales.is_clear:
-            slow = ", ".join(for_dissection(scales))
-            verdict = f"The split takes {slow} as slow. --slow gives another."
+            verdict = f"The split takes {', '.join(scales.slow)} as slow. --slow gives another."
         figure = _image(smst.plot.time_scales(scales).figure, "The variables' rates")
         return figure + _summary(scales) + _paragraph(verdict)
 
@@ -150,7 +149,7 @@ class Analysis:
                 raise DoesNotApply(f"{_AT_REST} --slow draws the fast subsystem all the same.")
             if scales is None or not scales.is_clear:
                 raise DoesNotApply(_NO_SPLIT)
-            system = f"system.split(slow={for_dissection(scales)!a})"
+            system = f"system.split(slow={list(scales.slow)!a})"
         self.script.run(
             f"dissection = smst.dissect({system}, params, start, progress=False)",
             'smst.save(here / "dissection.npz", dissection)',

@@ -79,9 +79,10 @@ def test_independent_noise_seldom_shows_a_pattern():
         (range(50), {"v": np.arange(49)}, "each of the 50 times"),
         (range(50), {"v": np.ones(50)}, "no oscillation"),
         (range(50), {"v": ["1"] * 50}, "real numbers"),
+        (range(99), {"v": np.random.default_rng(1).normal(size=99)}, "no oscillation"),
         (range(9), {"v": np.arange(9)}, "needs 25"),
     ],
 )
 def test_refusals(t, observed, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, smst.SolveError), match=message):
         fitted(list(t), observed)

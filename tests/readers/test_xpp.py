@@ -185,3 +185,8 @@ def test_overflow_and_removable_singularities(tmp_path, formula, x, value, slope
         # The quotient rule gives a slope of zero as a difference of terms as large as the value.
         rounding = np.spacing(float(value)) if slope == 0 else 0
         assert_allclose(found, [value, slope], rtol=1e-13, atol=1e-300 + rounding)
+
+
+def test_the_tail_of_a_hyperbolic_tangent_has_all_its_digits(tmp_path):
+    model = read(tmp_path, "x'=1+tanh(x)\ny'=1-tanh(y)\ninit x=-30,y=30\n")
+    assert_allclose(first_rates(model), 2 * expit(-60), rtol=1e-13, atol=0)

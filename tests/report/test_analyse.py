@@ -1,6 +1,7 @@
 import html
 import re
 import runpy
+import signal
 import time
 
 import pytest
@@ -57,3 +58,12 @@ def test_a_part_is_stopped_at_its_time_limit():
 
     with pytest.raises(TimeIsUp, match="--time-limit"), limited(0.05):
         endless()
+
+
+def test_the_time_limit_holds_in_a_job_that_ignores_ctrl_c():
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        with pytest.raises(TimeIsUp), limited(0.05):
+            [time.sleep(0.01) for _ in range(1000)]
+    finally:
+        signal.signal(signal.SIGINT, before)
