@@ -68,7 +68,9 @@ class Recording(NamedTuple):
             phases = (t - self.t[0]) / period % 1
             blocks = np.array_split(np.argsort(phases), min(len(y), _KNOTS))
             means = np.array([[phases[block].mean(), y[block].mean()] for block in blocks])
-            columns.append(np.interp(np.arange(points) / points, *means.T, period=1))
+            columns.append(
+                np.interp(np.arange(points) / points, means[:, 0], means[:, 1], period=1)
+            )
         return np.column_stack(columns)
 
     def period(self) -> float | None:

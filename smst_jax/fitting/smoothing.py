@@ -222,7 +222,7 @@ def profiled_errors(
     on_grid = functools.partial(_Smoother, problem.model, problem.free, data, period)
     z = np.asarray(fit(data.t[0] + period * np.arange(POINTS) / POINTS))
     along = np.nan_to_num(_PROFILED * fit.correlation[at] * errors, posinf=0, neginf=0)
-    count, totals, ends = data.is_known.sum(), [], []
+    count, totals, ends = data.is_known.sum(), list[float](), list[np.ndarray]()
 
     def hold(slack: float, size: float) -> np.ndarray:
         return (np.arange(len(x)) == at) * _HOLD * size / np.sqrt(count) / errors[at]

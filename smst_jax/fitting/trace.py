@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from smst_jax.core.failure import SolveError
@@ -75,7 +76,7 @@ def fit_trace(
     data, order = Recording.of(t, observed, system.names)
     names = [system.names[at] for at in data.columns]
     sigma, max_steps = _noise(noise, names), as_count(max_steps, "max_steps", 1, 10**6)
-    model = holding_totals(functools.partial(Model.of, system), params, state, None)
+    model = holding_totals(functools.partial(Model.of, system), params, jnp.asarray(state), None)
     space = ParameterSpace(params, free, bounds, log, log_eps=False)
     model.params.check_free(space.names)
     if (fewest := data.is_known.sum(axis=0).min()) < (
@@ -101,8 +102,10 @@ def fit_trace(
     if cause:
         warnings.warn(_PATTERN.format(cause=cause), RuntimeWarning, stacklevel=2)
     reason = f"{_PATTERN.format(cause=cause)} {best.reason}" if cause else best.reason
-    verdict = {"reduced_chi_square": reduced, "p_value": chance, "reason": reason}
-    best = dataclasses.replace(best, success=best.success and not cause, **verdict)
+    success = best.success and not cause
+    best = dataclasses.replace(
+        best, success=success, reduced_chi_square=reduced, p_value=chance, reason=reason
+    )
     result = _as_given(search, best, params, names, order)
     if not result.success:
         return result

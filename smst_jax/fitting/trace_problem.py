@@ -58,10 +58,10 @@ class TraceProblem:
             values, jacobian, state = last[known.tobytes()]
             return values + jacobian @ (u - known), state
 
-        options = self.options | own | {"free": names, "jit": False, "progress": False}
+        options: dict[str, Any] = {**self.options, **own, "jit": False, "progress": False}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The model does not fit", RuntimeWarning)
-            found = fit(residuals, self.params(x) | more, state=state, **options)
+            found = fit(residuals, self.params(x) | more, free=names, state=state, **options)
         return np.asarray(vector(found.params)), found
 
     def early(self, tol: float) -> dict[str, Any]:

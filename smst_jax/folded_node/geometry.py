@@ -74,7 +74,8 @@ class NodeGeometry(NamedTuple):
         is_critical = np.arange(count) == np.abs(values).argmin()
         w, v = left[:, is_critical][:, 0].real, _eigenvector(jacobian[:count, :count], 0.0)
         gradient = np.einsum("i,ijk,j->k", w, hessian, v) / (w @ v)
-        weak, strong = (_eigenvector(reduced_jacobian, x) for x in np.real(point.eigenvalues))
+        eigenvalues = np.asarray(point.eigenvalues).real
+        weak, strong = (_eigenvector(reduced_jacobian, x) for x in eigenvalues)
         velocity = strong * (rates[count:] @ rates[count:]) / (strong[count:] @ rates[count:])
         if not 0 < abs(growth := gradient @ velocity) < np.inf:
             return None

@@ -76,7 +76,7 @@ class MaximalCanard(Trajectory):
         return [*super()._details(), f"ambiguity {self.ambiguity:.1e}"]
 
 
-def critical_rates(jacobians: Array, stable: ArrayLike) -> Array:
+def critical_rates(jacobians: Array | np.ndarray, stable: ArrayLike) -> Array:
     """The real parts of the critical eigenvalue, which comes after so many stable ones."""
     library = library_for(jacobians, stable)
     return library.sort(library.linalg.eigvals(library.nan_to_num(jacobians)).real)[:, stable]

@@ -111,7 +111,7 @@ def fill(ax: Axes, faces: np.ndarray, look: dict[str, Any]) -> None:
     if not len(faces):
         return
     colours, alpha = to_rgba_array(look["color"], 1.0), look.get("alpha", 0.4)
-    whole = _FACES | {"agg_filter": functools.partial(_faded, alpha)}
+    whole: dict[str, Any] = _FACES | {"agg_filter": functools.partial(_faded, alpha)}
     if faces.shape[-1] == 3:
         # Faces are shaded in the unit cube, as the axes show them, whatever the units.
         unit = faces / (np.ptp(faces, axis=(0, 1)) + TINY)
