@@ -19,6 +19,9 @@ from smst_jax.orbits.search.saddles import SaddleBranch, SaddlePoint, cut_for
 
 #: A parameter that changes by less than this fraction has all but reached its limit.
 _SETTLED = 1e-6
+#: Within rounding of a fold, Newton's method cannot tell whether there is a saddle. So that must
+#: also exist this fraction of the parameter away, on both sides.
+_BESIDE = 1e-8
 #: The fraction of its extent by which a cycle may differ from its limit.
 _AGREES = 1e-2
 #: The growth of the period over which all else must stand still, and that over which the
@@ -69,6 +72,10 @@ def at_infinite_period(
         has_merged = free is not None and distance < _MERGED * slack**2
         if not (has_merged or (not has_moved and move <= slack * _SETTLED * scale)):
             return None
+        for shift in _BESIDE * last.scale * np.array([[-1], [1]] if free is None else []):
+            beside = model.with_values((name,), last.value + shift)
+            if find_equilibrium(beside, state, np.float64(_SETTLED))[2].failed:
+                return None
         solved = free or name
         value, earlier = (np.float64(x.solution.params[solved]) for x in (last, before))
         rough = Event(

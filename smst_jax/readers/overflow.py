@@ -82,8 +82,14 @@ def _forms(part: Expression, *operands: _Forms) -> _Forms:
         return _Forms(plain, make(kind, a.at(shift), b.at(shift)), shift, True)
     if kind in ("log", "log10") and a.is_large:
         plain = make(kind, a.mantissa) + a.shift / number(1 if kind == "log" else math.log(10))
-    if kind == "sqrt" and a.is_large:
-        return _scaled(make(kind, a.mantissa), a.shift / TWO, True)
+    if kind == "sqrt":
+        return _scaled(make(kind, a.mantissa), a.shift / TWO, a.is_large)
+    if kind == "pow" and not a.is_large and a.shift is not ZERO:
+        # A root of a part that underflows may be of ordinary size.
+        is_number = (power := b.plain).kind == "number"
+        if not (is_number and power.value >= 1):
+            is_large = not is_number or power.value < 0
+            return _scaled(make(kind, a.mantissa, power), a.shift * power, is_large)
     if kind == "pow" and a.is_large:
         power = b.plain
         forms = _scaled(make(kind, a.mantissa, power), a.shift * power, True)

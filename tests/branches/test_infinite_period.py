@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import smst_jax as smst
@@ -54,6 +55,18 @@ def test_a_saddle_node_on_the_cycle():
     assert_allclose(branch.end.value, 1, rtol=1e-12, atol=0)
     curve = smst.continuation(branch.end, "b", until=2)
     assert_allclose(curve.params["a"], curve.params["b"], rtol=1e-12, atol=0)
+
+
+def test_a_fold_that_cannot_be_solved_for_is_not_called_a_loop():
+    def field(t, z, p):
+        # The last term is nothing, but its second derivative overflows.
+        return rotation(*z, 1 - z @ z, p["a"] - z[1] + (1e-250 * (2 + z[0])) ** 0.25)
+
+    cycle = smst.periodic_orbit(smst.System(field, names=("x", "y")), {"a": 2.0}, [1, 0])
+    with pytest.warns(RuntimeWarning, match="Step limit"):
+        branch = smst.continuation(cycle, "a", until=0, max_steps=50)
+    assert branch.end is None
+    assert_allclose(branch.params["a"][-1], 1, rtol=1e-4, atol=0)
 
 
 def test_a_branch_within_limits_runs_both_ways_and_has_no_end():

@@ -190,3 +190,15 @@ def test_overflow_and_removable_singularities(tmp_path, formula, x, value, slope
 def test_the_tail_of_a_hyperbolic_tangent_has_all_its_digits(tmp_path):
     model = read(tmp_path, "x'=1+tanh(x)\ny'=1-tanh(y)\ninit x=-30,y=30\n")
     assert_allclose(first_rates(model), 2 * expit(-60), rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("root", ["s^0.5", "s^half", "sqrt(s)"])
+@pytest.mark.parametrize("x", [500.0, 900.0])
+def test_the_root_of_a_tiny_sigmoid_has_two_derivatives(tmp_path, root, x):
+    model = read(tmp_path, f"par half=0.5\ns=1/(1+exp(x))\nx'={root}\n")
+
+    def rate(x):
+        return model.system.field(x[None], model.params)[0]
+
+    found = [f(np.array(x)) for f in (rate, jax.jacfwd(rate), jax.hessian(rate))]
+    assert_allclose(found, np.exp(-x / 2) * np.array([1, -0.5, 0.25]), rtol=1e-12, atol=0)
