@@ -71,8 +71,8 @@ class Dissection(Tabular):
         if self.delay is not None:
             facts["delay past the Hopf point"] = f"{self.delay:.3g}"
         if count := len(self.saddle_pieces):
-            time = np.diff(self.saddle_pieces).sum()
-            facts["along saddle slow manifolds"] = f"for a time of {time:.3g}, in {count} piece(s)"
+            share = np.diff(self.saddle_pieces).sum() / np.ptp(self.orbit.t)
+            facts["along saddle slow manifolds"] = f"{share:.1%} of the time, in {count} piece(s)"
         for at, point in enumerate(self.folded_singularities):
             place = display.state(point.z, point.names)
             facts[f"folded singularity {at + 1}"] = f"{point.kind}, at {place}"

@@ -40,6 +40,8 @@ _UNRESOLVED = 0.01
 _TRIED_SPIKES, _SIMULATED_STEPS, _BRANCH_STEPS = 5, 6000, 300
 #: Spiking without a silent phase is tonic if its intervals are within this ratio.
 _REGULAR = 2.0
+#: An interval ends a burst if it is this fraction of the shortest that holds a silent phase.
+_PAUSE = 0.8
 _SINGLE = "The peaks come one at a time, as in a relaxation oscillation."
 _TOO_CLOSE = "The time scales are too close for a name, or other variables are the slow ones"
 
@@ -77,7 +79,7 @@ class Naming:
         counts = np.array([len(x) for x in small])
         if counts.max() <= 1:
             return Name("tonic", _SINGLE, 1)
-        found.spikes, bursts = _median(counts), np.flatnonzero(counts > 1)
+        found.spikes, bursts = self._median(small), np.flatnonzero(counts > 1)
         at = bursts[np.argsort(counts[bursts])[len(bursts) // 2]]
         try:
             active, place = self._active(gaps[at][0], large[at], small[at])
@@ -85,7 +87,7 @@ class Naming:
             if hasattr(active, "period"):
                 if max(map(len, large)) <= 1:
                     return Name("tonic", _SINGLE, 1)
-                found.spikes = _median([len(x) for x in large])
+                found.spikes = self._median(large)
             first = (large[at] if len(large[at]) else small[at])[0]
             start, found.onset = self._onset(gaps[at][0], first)
             stop, found.offset = self._offset(active, first, gaps[at][1])
@@ -112,11 +114,25 @@ class Naming:
                 return Name("tonic", "The oscillation goes on without a silent phase.", 1)
         if phases.silent:
             return Name(reason="The run holds no whole burst between two silent phases.")
-        return Name(reason=f"{_TOO_CLOSE}: no silent phase follows a stable equilibrium.")
+        return Name(
+            reason="No silent phase follows a stable equilibrium. This is irregular spiking, or "
+            "the time scales are too close for a name, or other variables are the slow ones."
+        )
 
     def _in_each(self, gaps: list[tuple[Run, Run]], prominence: float) -> list[np.ndarray]:
         spikes = self._phases.spikes(prominence)
         return [spikes[(spikes > a.last) & (spikes < b.first)] for a, b in gaps]
+
+    def _median(self, groups: list[np.ndarray]) -> float:
+        """Of the bursts' spikes. A pause may turn back before it has come near the equilibrium."""
+        if self._count == 1:
+            return 0
+        times = [self._phases.t[x] for x in groups if len(x)]
+        starts = [x[0] for x in times[1:]] + [times[0][0] + (self._phases.period or np.inf)]
+        pause = min(start - x[-1] for x, start in zip(times, starts, strict=True))
+        bursts = (np.split(x, 1 + np.flatnonzero(np.diff(x) > _PAUSE * pause)) for x in times)
+        median = float(np.median([len(x) for x in itertools.chain(*bursts)]))
+        return int(median) if median.is_integer() else median
 
     def _at(self, z: np.ndarray) -> dict[str, Any]:
         return {**self._params, **dict(zip(self._slow, z[self._count :], strict=True))}
@@ -270,8 +286,3 @@ def _follow(start: Any, name: str, until: float) -> Branch:
 
 def _is_fold_of_cycles(event: Event) -> bool:
     return event.kind == "fold" and hasattr(event.solution, "period")
-
-
-def _median(counts: Any) -> float:
-    median = float(np.median(counts))
-    return int(median) if median.is_integer() else median

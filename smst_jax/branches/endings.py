@@ -1,4 +1,7 @@
-"""Cycles that shrink to an equilibrium, as is confirmed by solving for that point."""
+"""Cycles that shrink to an equilibrium, as is confirmed by solving for that point, and equilibria
+that run off to infinity."""
+
+import itertools
 
 import numpy as np
 
@@ -30,6 +33,27 @@ _NEAR_TOL = 0.1
 _AGREES = 1e-2
 #: An exponent within this of a whole number is taken to be it.
 EXPONENT_SLACK = 0.2
+#: A branch has an asymptote if a variable grows by this factor, at each of at least so many steps,
+#: while the parameter moves by less than the last fraction.
+_UNBOUNDED, _GROWING_STEPS, _STILL = 1e3, 6, 1e-7
+
+
+def at_asymptote(name: str, points: list[Point]) -> Ending | None:
+    last = points[-1]
+    still = itertools.takewhile(
+        lambda x: abs(x.value - last.value) <= _STILL * last.scale, reversed(points)
+    )
+    sizes = np.abs([x.solution.z for x in still])
+    if len(sizes) <= _GROWING_STEPS:
+        return None
+    # Next to a pitchfork, too, a variable grows from zero, but then the parameter gathers speed.
+    moves = np.abs(np.diff([x.value for x in points[-len(sizes) :]]))
+    grows = (np.diff(sizes, axis=0) < 0).all(axis=0) & (sizes[0] > _UNBOUNDED * sizes[-1])
+    if not (grows & (sizes[-1] > 0)).any() or moves[-1] > moves[0]:
+        return None
+    variable = last.solution.names[np.argmax(grows)]
+    reason = f"Unbounded: {variable} runs off to infinity as {name} tends to {last.value:.9g}."
+    return Ending("unbounded", reason, last.value)
 
 
 def growth_rate(points: np.ndarray, moves: np.ndarray, weights: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from smst_jax.bifurcations import hopf
 from smst_jax.bifurcations.equilibria import DefiningSystem
 from smst_jax.bifurcations.event import Event
 from smst_jax.branches.codim2 import codim2_points, polished
+from smst_jax.branches.endings import at_asymptote
 from smst_jax.branches.family import (
     FADING,
     RECENT_STEPS,
@@ -226,6 +227,9 @@ class Equilibria(SolutionFamily):
     def test_function(self, a: Point, b: Point) -> tuple[float, float]:
         """On a curve of Hopf points, the square of the frequency."""
         return (a.x[-3], b.x[-3]) if self.kind == "hopf" else (1.0, 1.0)
+
+    def ending(self, points: list[Point], ranges: Ranges, is_stuck: bool) -> Ending | None:
+        return at_asymptote(self.name, points)
 
     def annotated(self, event: Event) -> Event:
         if event.kind == "bogdanov_takens":

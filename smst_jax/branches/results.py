@@ -29,8 +29,8 @@ class Branch(Tabular):
             -1 for solutions that have none, such as homoclinic orbits.
         name: The parameter that was varied.
         ending: Why the branch ended: `"target"`, `"closed_loop"`, `"hopf"`, `"infinite_period"`,
-            `"period_halving"`, the kind of a point of codimension two, `"step_limit"`,
-            `"interrupted"` or `"failure"`.
+            `"period_halving"`, `"unbounded"`, the kind of a point of codimension two,
+            `"step_limit"`, `"interrupted"` or `"failure"`.
         reason: The same in a sentence, with the place and any remedy.
         codim2: On a curve in two parameters, its points of codimension two, in order.
     """

@@ -4,6 +4,7 @@ Their number depends on the values, so they are found outside `jit`. Each is the
 polynomial, which gives its derivative.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,10 @@ from smst_jax.system import Plane
 
 #: Intervals between spikes are of two kinds if none lies within a ratio of this size.
 _TWO_KINDS = 2.0
+_NO_GAP = (
+    "The intervals between spikes run from {:.3g} to {:.3g} with no clear gap, so each spike is "
+    "counted alone. Give gap=, the least pause between two bursts."
+)
 
 _crossed_pieces, _pieces_of = shared_jit(queries.crossed_pieces), shared_jit(queries.pieces_of)
 
@@ -69,6 +74,9 @@ def bursts(times: np.ndarray, period: float | None, gap: float | None) -> np.nda
         lengths = np.sort(intervals)
         ratios = lengths[1:] / lengths[:-1]
         gap = lengths[ratios.argmax()] if (ratios >= _TWO_KINDS).any() else 0.0
+        if not gap and len(lengths) and lengths[-1] >= _TWO_KINDS * lengths[0]:
+            message = _NO_GAP.format(lengths[0], lengths[-1])
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
     lasts = np.flatnonzero(intervals > gap)
     if period and len(times):
         if not len(lasts):

@@ -8,6 +8,7 @@ import numpy as np
 
 from smst_jax.bifurcations.kinds import KINDS
 from smst_jax.branches.results import Branch, measures, special_points, varied_parameters
+from smst_jax.folded_node.problem import MaximalCanard
 from smst_jax.plot.axes import Axes, labelled, legend, next_colour
 from smst_jax.plot.style import (
     BLACK,
@@ -98,6 +99,14 @@ def branch(
 
 def _default(branch: Branch) -> str:
     varied = [name for name in varied_parameters(branch) if name != branch.name]
+    if not varied and isinstance(branch[0], MaximalCanard):
+        # A maximal canard's ends are held, so most of its extremes barely move.
+        ends = measures(branch)
+        sizes = {x: np.ptp([ends[f"min {x}"], ends[f"max {x}"]]) for x in branch.names[-2:]}
+        moves = {
+            f"{e} {x}": np.ptp(ends[f"{e} {x}"]) / sizes[x] for x in sizes for e in ("min", "max")
+        }
+        return max(moves, key=moves.__getitem__)
     return (varied or branch.names)[0]
 
 

@@ -20,6 +20,7 @@ _FRAMED = 5.0
 #: A trajectory that never repeats is shown against time for so many peaks.
 _PEAKS = 60
 _MARGIN, _POINTS = 0.08, 20_000
+_ALONG = "along a saddle slow manifold"
 
 
 def dissection(
@@ -58,7 +59,7 @@ def dissection(
     ax.plot(*z[:, columns].T, **look)
     for first, last in dissection.saddle_pieces:
         piece = np.asarray(orbit(np.linspace(first, last, 200)))[:, columns]
-        ax.plot(*piece.T, color=GREEN, linewidth=4, alpha=0.5, label="along a saddle slow manifold")
+        ax.plot(*piece.T, color=GREEN, linewidth=2, zorder=3.5, label=_ALONG)
     for point in dissection.folded_singularities:
         marker = {"node": "o", "saddle": "X"}.get(point.kind, "s")
         place = np.asarray(point.z)[columns]

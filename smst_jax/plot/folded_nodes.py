@@ -36,13 +36,20 @@ def funnel(
     ax, columns = phase_axes(ax, variables, names)
     canard, fold = canard[:, columns], found.fold[:, columns]
     if len(columns) == 2:
-        edge = np.vstack([canard, canard[-1] + fold - fold[0], fold[::-1]])
+        edge = np.vstack([canard, _corner(canard, fold), fold[::-1]])
         ax.fill(*edge.T, color=GREY, alpha=0.25, linewidth=0, label="funnel")
     ax.plot(*fold.T, **OUTLINED, **FOLD)
     look = {"color": GREEN, "linewidth": 2, "label": "singular strong canard"}
     ax.plot(*canard.T, **styled(look, style))
     ax.plot(*concrete(found.node.z)[columns, None], **_NODE)
     return legend(ax)
+
+
+def _corner(canard: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    """The funnel is cut off level with the canard's end, and across from the fold's."""
+    along = np.argmax(np.abs(fold[:2][-1] - fold[0]) * np.ptp(canard, axis=0)[::-1])
+    is_beyond = (fold[-1] - canard[-1])[along] * (fold[-1] - fold[0])[along] > 0
+    return np.where((np.arange(2) == along) & is_beyond, fold[-1], canard[-1])
 
 
 def canards(
@@ -73,7 +80,8 @@ def canards(
     for k, point in enumerate(points):
         label = "secondary canard" if k else "strong canard"
         look = styled({"color": _colour(k, len(found)), "label": label}, style)
-        ax.plot(*point[columns, None], **{"marker": "o", "markersize": 4} | POINT | look)
+        marker = {"marker": "o", "markersize": 4} if k else {"marker": "D", "markersize": 6}
+        ax.plot(*point[columns, None], **marker | POINT | look)
     if other is not None:
         terms = (f"{x:.3g} {name}" for x, name in zip(other.normal, names, strict=True) if x)
         left = " + ".join(terms).removeprefix("1 ")

@@ -19,7 +19,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 p { max-width: 48rem } h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
 img { display: block; max-width: 100%; max-height: 34rem; margin: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
+th, td { border-bottom: 1px solid #ddd } td { overflow-wrap: anywhere }
 pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f6f6f6; padding: .8rem }
 div > strong { display: none }
 nav a { margin-right: .6rem }
@@ -149,6 +149,7 @@ def _range(words: Sequence[str], known: Collection[str]) -> tuple[str, tuple[flo
 
 def _section(part: Callable[[], str], seconds: float) -> tuple[str, str]:
     """Its HTML, and why it failed if it did."""
+    body = ""
     try:
         with limited(seconds) as caught:
             body = part()
@@ -164,7 +165,8 @@ def _section(part: Callable[[], str], seconds: float) -> tuple[str, str]:
         texts = dict.fromkeys(str(x.message) for x in caught)
         shown = (text for text in texts if ".unfinished" not in text and "encountered" not in text)
         return body + "".join(_marked("note", text) for text in shown), ""
-    return _marked("failure", f"This part failed. {failure}"), failure
+    what = "is incomplete" if body else "failed"
+    return _marked("failure", f"This part {what}. {failure}") + body, failure
 
 
 def _marked(kind: str, text: str) -> str:

@@ -53,6 +53,7 @@ def limited(seconds: float) -> Iterator[list[warnings.WarningMessage]]:
             is_late.set()
             _thread.interrupt_main(_SIGNAL)
 
+    late = f"It was stopped after {seconds:g} s. Give a larger --time-limit."
     watcher = threading.Thread(target=watch, daemon=True)
     handler = signal.signal(_SIGNAL, signal.default_int_handler)
     try:
@@ -69,8 +70,11 @@ def limited(seconds: float) -> Iterator[list[warnings.WarningMessage]]:
     except KeyboardInterrupt:
         if not is_late.is_set():
             raise
-        raise TimeIsUp(f"It was stopped after {seconds:g} s. Give a larger --time-limit.") from None
+        raise TimeIsUp(late) from None
     finally:
         signal.signal(_SIGNAL, handler)
-    if not is_late.is_set() and any("Interrupted" in str(x.message) for x in caught):
+    # A diagram takes the interruption, and returns what it has.
+    if is_late.is_set():
+        raise TimeIsUp(late)
+    if any("Interrupted" in str(x.message) for x in caught):
         raise KeyboardInterrupt

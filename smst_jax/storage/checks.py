@@ -27,7 +27,7 @@ from smst_jax.storage import kinds, shapes
 _STABILITIES = ("attracting", "repelling", "saddle", "nonhyperbolic")
 _ENDINGS = (
     *("target", "closed_loop", "hopf", "infinite_period", "period_halving", "bogdanov_takens"),
-    *("bautin", "zero_hopf", "double_hopf", "saddle_node_loop", *CUT_SHORT),
+    *("bautin", "zero_hopf", "double_hopf", "saddle_node_loop", "unbounded", *CUT_SHORT),
 )
 _PROBLEMS = ("two_point", "sheet_run", "canard_setting")
 _hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)

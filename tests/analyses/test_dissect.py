@@ -182,3 +182,18 @@ def test_a_plateau_is_no_silent_phase_where_the_time_scales_are_too_close():
     name = Naming(system, params, phases).name()
     assert (len(orbit.peaks("v")), phases.silent, name.kind) == (5, [], None)
     assert "too close" in name.reason
+
+
+def test_irregular_bursts_whose_pauses_may_miss_the_equilibrium():
+    """Sherman's beta cell. scipy's LSODA gives a median of 6 spikes between pauses of 1.5 s."""
+
+    def cell(t, u, p):
+        v, n, s = u
+        gates = jax.nn.sigmoid((v - np.array([-20, -16, -38.6])) / np.array([12, 5.6, 10]))
+        currents = 3.6 * gates[0] * (v - 25) + (10 * n + 4 * s) * (v + 75)
+        return [-currents / 20, 0.85 * (gates[1] - n) / 20, (gates[2] - s) / 35000]
+
+    system = smst.System(cell, names=("v", "n", "s")).split(["s"])
+    run = smst.integrate(system, {}, [-60, 1e-4, 0.175], duration=2e5)
+    name = Naming(system, {}, Phases(Model.of(system, {}), run)).name()
+    assert (name.kind, 5 <= name.spikes <= 6) == ("fold/homoclinic", True)

@@ -127,3 +127,13 @@ def test_bad_arguments(name, options, message):
 def test_a_start_that_cannot_be_followed():
     with pytest.raises(TypeError, match="cannot be continued"):
         smst.continuation([0, 0], "r", until=1)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_an_asymptote_ends_the_branch(unit):
+    system = smst.System(lambda t, z, p: p["a"] - 0.5 * z / (p["unit"] + z), names="x")
+    start = smst.equilibrium(system, {"a": 0.25, "unit": unit}, unit)
+    branch = smst.continuation(start, "a", until=1.0)
+    assert (branch.ending, branch.success, branch.events) == ("unbounded", True, ())
+    np.testing.assert_allclose(branch.params["a"][-1], 0.5, rtol=1e-9, atol=0)
+    assert smst.continuation(start, "a", until=0.5 - 1e-6).ending == "target"

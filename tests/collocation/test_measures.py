@@ -47,6 +47,11 @@ def test_bursts_round_a_period_and_cut_by_the_ends():
     assert measures.bursts(np.zeros(0), 3.0, None).shape == (0, 2)
 
 
+def test_intervals_without_a_clear_gap_are_a_warning():
+    with pytest.warns(RuntimeWarning, match="from 1 to 3.38 with no clear gap"):
+        measures.bursts(np.cumsum([0, *1.5 ** np.arange(4)]), None, None)
+
+
 @pytest.mark.parametrize("shift", range(8))
 def test_a_signature_does_not_depend_on_the_phase(shift):
     is_large = np.roll(np.array([1, 0, 0, 0, 1, 1, 0, 0], bool), shift)

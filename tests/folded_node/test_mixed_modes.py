@@ -77,7 +77,9 @@ def test_the_singular_strong_canard():
     assert [found.contains([2, 0.5, exact + shift]) for shift in (-1e-3, 1e-3)] == [True, False]
     assert_allclose(found.fold[:, :2] - [1, 0.9], 0, rtol=0, atol=1e-12)
     assert found.fold[-1, 2] < 0.5
-    assert plot.funnel(found).get_xlabel() == "z"
+    ax = plot.funnel(found)
+    shaded = ax.patches[0].get_xy()
+    assert (ax.get_xlabel(), shaded[:, 0].min()) == ("z", found.fold[-1, 2])
     plt.close("all")
 
 
@@ -118,7 +120,10 @@ def test_the_canards_of_autos_demo(demo):
 
 def test_their_branches_in_eps(demo):
     """At eps = 1e-4, AUTO's third canard ends on y = 1/2 at z = 0.233481."""
-    last = smst.continuation(demo[3], "eps", until=1e-4).check()[-1]
+    branch = smst.continuation(demo[3], "eps", until=1e-4).check()
+    assert plot.branch(branch).get_ylabel()[:4] in ("min ", "max ")
+    plt.close("all")
+    last = branch[-1]
     assert last.ambiguity < 1e-100
     assert_allclose(last.crossing(smst.Section("y", 0.5, -1))[2], 0.233481, rtol=0, atol=1e-6)
     with pytest.warns(RuntimeWarning, match="Step limit"):

@@ -1,3 +1,4 @@
+import contextlib
 import html
 import re
 import runpy
@@ -58,6 +59,11 @@ def test_a_part_is_stopped_at_its_time_limit():
 
     with pytest.raises(TimeIsUp, match="--time-limit"), limited(0.05):
         endless()
+
+
+def test_a_part_that_returns_what_it_has_is_marked_as_stopped():
+    with pytest.raises(TimeIsUp), limited(0.05), contextlib.suppress(KeyboardInterrupt):
+        [time.sleep(0.01) for _ in range(1000)]
 
 
 def test_the_time_limit_holds_in_a_job_that_ignores_ctrl_c():

@@ -16,8 +16,8 @@ import smst_jax as smst
 from tests.storage.edits import edits
 from tests.storage.examples import EXAMPLES, FOLDER
 
-#: The results that are no pytrees, and so have no batches.
-RECORDS = ("diagram", "dissection", "time_scales")
+#: The results of searches that `vmap` cannot run, and which so have no batches.
+RECORDS = ("diagram", "dissection", "time_scales", "trace_fit")
 
 
 def members(name):
