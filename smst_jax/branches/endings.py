@@ -35,7 +35,7 @@ _AGREES = 1e-2
 EXPONENT_SLACK = 0.2
 #: A branch has an asymptote if a variable grows by this factor, at each of at least so many steps,
 #: while the parameter moves by less than the last fraction.
-_UNBOUNDED, _GROWING_STEPS, _STILL = 1e3, 6, 1e-7
+_UNBOUNDED, _GROWING_STEPS, _STILL = 1e3, 3, 1e-7
 
 
 def at_asymptote(name: str, points: list[Point]) -> Ending | None:

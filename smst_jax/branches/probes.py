@@ -27,6 +27,8 @@ _PER_BATCH, _MAX_BATCHES = 0.1, 8
 _MAX_FIT_RESIDUAL = {4: 1e-3, 12: 1e-9}
 #: The relative change of the arguments that shows the size of the terms in an entry.
 _PERTURBATION = 1e-13
+#: The fraction of an entry up to which it may scatter, as the slope of x / (1 + x) does far out.
+_MAX_SCATTER = 1e-4
 #: In an interval below this fraction of its arclength, an entry that is not finite is passed over.
 _SHORT = 0.02
 
@@ -69,8 +71,8 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
     entries, sizes, terms, floor = entries[:, is_used], sizes[is_used], None, np.zeros(1)
     coefficients = basis.T @ entries
     for degree, allowed in _MAX_FIT_RESIDUAL.items():
-        residuals = np.abs(entries - basis[:, : degree + 1] @ coefficients[: degree + 1])
-        worst = residuals.max(axis=0, initial=0.0)
+        residuals = entries - basis[:, : degree + 1] @ coefficients[: degree + 1]
+        worst = np.abs(residuals).max(axis=0, initial=0.0)
         if terms is None and (worst > allowed * sizes).any():
             # An entry whose terms cancel along the branch holds only their errors.
             some = rows[::batches]
@@ -79,12 +81,19 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
             terms = np.abs(moved - entries[::batches]).mean(axis=0) / _PERTURBATION
             sizes = np.fmax(sizes, terms)
             floor = _rounding(largest, np.abs(rows[:, : len(state)]).max(axis=0)).ravel()[is_used]
-        if (is_large := worst > np.maximum(allowed * sizes, floor)).any():
+        is_large = worst > np.maximum(allowed * sizes, floor)
+        if is_large.any() and (is_large := is_large & ~_is_scatter(residuals, sizes)).any():
             # A fit errs most at its ends, wherever the cause lies. This weight evens that out.
-            weighted = (residuals / sizes)[:, is_large].max(axis=1)
+            weighted = np.abs(residuals / sizes)[:, is_large].max(axis=1)
             weighted *= np.sqrt(fractions * (1 - fractions))
             return float(np.clip(fractions[np.argmax(weighted)], 0.1, 0.9))
     return None
+
+
+def _is_scatter(residuals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Whether they are small, and jump about at most samples. A feature is local, or smooth."""
+    jumps = np.median(np.abs(np.diff(residuals, 4, axis=0)), axis=0)
+    return np.abs(residuals).max(axis=0) < np.minimum(2 * jumps, _MAX_SCATTER * sizes)
 
 
 @np.errstate(all="ignore")
