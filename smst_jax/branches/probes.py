@@ -51,7 +51,8 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
     probes, width = functools.partial(step.family.probes, step.predictor.chart), b.s - a.s
     model, names, first = probes(a.x)
     start, last, end = (probes(x)[2] for x in (width * a.tangent, b.x, width * b.tangent))
-    count = int(np.clip(_ENTRIES // len(model.names) ** 2, *_SAMPLES))
+    size = len(model.names)
+    count = int(np.clip(_ENTRIES // size**2, *_SAMPLES))
     move = abs(b.point.value - a.point.value) / step.ranges.max_move
     batches = min(rounded_up(move / _PER_BATCH, 1, 2), _MAX_BATCHES)
     fractions, basis = _grid(batches * count)
@@ -67,7 +68,7 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
     if not np.isfinite(sizes).all() and width > _SHORT * b.s:
         return 0.5
     is_used = np.isfinite(sizes) & (sizes > 0)
-    largest = np.where(is_used, sizes, 0.0).reshape(len(state), -1)
+    largest = np.where(is_used, sizes, 0.0).reshape(size, size)
     entries, sizes, terms, floor = entries[:, is_used], sizes[is_used], None, np.zeros(1)
     coefficients = basis.T @ entries
     for degree, allowed in _MAX_FIT_RESIDUAL.items():
@@ -80,7 +81,7 @@ def narrow_feature(step: Step, a: StepPoint, b: StepPoint) -> float | None:
             moved = np.asarray(jacobians(model, names, some)).reshape(count, -1)[:, is_used]
             terms = np.abs(moved - entries[::batches]).mean(axis=0) / _PERTURBATION
             sizes = np.fmax(sizes, terms)
-            floor = _rounding(largest, np.abs(rows[:, : len(state)]).max(axis=0)).ravel()[is_used]
+            floor = _rounding(largest, np.abs(rows[:, :size]).max(axis=0)).ravel()[is_used]
         is_large = worst > np.maximum(allowed * sizes, floor)
         if is_large.any() and (is_large := is_large & ~_is_scatter(residuals, sizes)).any():
             # A fit errs most at its ends, wherever the cause lies. This weight evens that out.
