@@ -34,6 +34,8 @@ _NOISY, _ILL_CONDITIONED = 1e-3, 2e-5
 #: It also ends when the solutions' rounding is this large, and from the second on that may be what
 #: makes a corrector fail.
 _MAX_ROUNDING, _SINGULAR = 1e-7, 1e-9
+#: So may a multiplier whose logarithm is this small.
+_SINGULAR_LOG = 1e-7
 #: An eigenvalue that is still so precise hardly feels that rounding, and allows this much more.
 _PRECISE, _LENIENCE = 1e-6, 100.0
 #: Without a spectrum, it ends at this fraction of the step.
@@ -220,7 +222,9 @@ def _approach(
     factor = np.clip(max(2 * nonlinearity, (least / _NOISY) ** (1 / 3)), 0.01, 0.5)
     fraction = zero + (1 - zero) * factor if zero < 0.5 else zero * (1 - factor)
     # A multiplier's error is mostly that of its own steps, and says nothing of the corrector.
-    is_ill_conditioned = least / factor**2 > _ILL_CONDITIONED and not step.family.is_cycle
+    is_ill_conditioned = least / factor**2 > _ILL_CONDITIONED
+    if step.family.is_cycle:
+        is_ill_conditioned = 0 < sizes.max(initial=0.0) < _SINGULAR_LOG
     may_fail = is_ill_conditioned or rounding / factor > _SINGULAR
     may_fail |= column == OWN and interval.width < _NEAREST**0.5 * length
     # Cycles of half the period are there by symmetry, so they cannot just be passed by.
