@@ -91,8 +91,9 @@ class Naming:
             first = (large[at] if len(large[at]) else small[at])[0]
             start, found.onset = self._onset(gaps[at][0], first)
             stop, found.offset = self._offset(active, first, gaps[at][1])
+            self._check_hysteresis(found.onset, found.offset)
         except (_NoName, SolveError) as error:
-            return dataclasses.replace(found, reason=str(error), onset=None)
+            return dataclasses.replace(found, reason=str(error), onset=None, offset=None)
         if found.onset.kind == "hopf":
             ends = phases.z[[before.last for before, _ in gaps], self._count :]
             found.delay = float(np.median(np.linalg.norm(ends - self._place(found.onset), axis=1)))
@@ -269,6 +270,15 @@ class Naming:
             raise _NoName(
                 f"{_TOO_CLOSE}. {what} {distance:.0%} of the slow range from "
                 f"{self._described(event)}."
+            )
+
+    def _check_hysteresis(self, onset: Event, offset: Event) -> None:
+        """One slow variable goes to and fro between the two, unless a Hopf point delays it."""
+        share, is_delayed = self._apart(onset, offset), "hopf" in (onset.kind, offset.kind)
+        if len(self._slow) == 1 and not is_delayed and share < _REACHED:
+            raise _NoName(
+                f"{_TOO_CLOSE}. Only {share:.0%} of the slow range lies between "
+                f"{self._described(onset)} and {self._described(offset)}."
             )
 
     def _word(self, event: Event, what: str) -> str:

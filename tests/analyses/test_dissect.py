@@ -184,6 +184,14 @@ def test_a_plateau_is_no_silent_phase_where_the_time_scales_are_too_close():
     assert "too close" in name.reason
 
 
+def test_no_name_if_the_two_bifurcations_explain_little_of_the_slow_range():
+    system, params, _ = bursters.SQUARE_WAVE
+    phases = Phases(Model.of(system, params), smst.periodic_orbit(*bursters.SQUARE_WAVE))
+    phases.units[2] *= 5
+    name = Naming(system, params, phases).name()
+    assert (name.kind, name.offset, "slow range lies between" in name.reason) == (None, None, True)
+
+
 def test_irregular_bursts_whose_pauses_may_miss_the_equilibrium():
     """Sherman's beta cell. scipy's LSODA gives a median of 6 spikes between pauses of 1.5 s."""
 
