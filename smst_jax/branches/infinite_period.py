@@ -74,7 +74,7 @@ def at_infinite_period(
             return None
         for shift in _BESIDE * last.scale * np.array([[-1], [1]] if free is None else []):
             beside = model.with_values((name,), last.value + shift)
-            if find_equilibrium(beside, state, np.float64(_SETTLED))[2].failed:
+            if find_equilibrium(beside, slowest, np.float64(_SETTLED))[2].failed:
                 return None
         solved = free or name
         value, earlier = (np.float64(x.solution.params[solved]) for x in (last, before))
