@@ -33,8 +33,8 @@ _NEAR_TOL = 0.1
 _AGREES = 1e-2
 #: An exponent within this of a whole number is taken to be it.
 EXPONENT_SLACK = 0.2
-#: A branch has an asymptote if a variable grows by this factor, at each of at least so many steps,
-#: while the parameter moves by less than the last fraction.
+#: A branch has an asymptote if a variable grows steadily by this factor, over at least so many
+#: steps, while the parameter moves by less than the last fraction.
 _UNBOUNDED, _GROWING_STEPS, _STILL = 1e3, 3, 1e-7
 
 

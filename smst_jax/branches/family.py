@@ -254,6 +254,7 @@ class SolutionFamily(abc.ABC):
         return point.solution.reason
 
     def spectrum(self, point: Point) -> Spectrum:
+        """This and the next two are called only if the family `has_spectrum`."""
         raise NotImplementedError
 
     def displaced_spectrum(self, point: Point, step: float) -> np.ndarray:

@@ -34,10 +34,10 @@ _NOISY, _ILL_CONDITIONED = 1e-3, 2e-5
 #: It also ends when the solutions' rounding is this large, and from the second on that may be what
 #: makes a corrector fail.
 _MAX_ROUNDING, _SINGULAR = 1e-7, 1e-9
-#: So may a multiplier whose logarithm is this small.
-_SINGULAR_LOG = 1e-7
 #: An eigenvalue that is still so precise hardly feels that rounding, and allows this much more.
 _PRECISE, _LENIENCE = 1e-6, 100.0
+#: A corrector of cycles may fail where a multiplier's logarithm is this small.
+_SINGULAR_LOG = 1e-7
 #: Without a spectrum, it ends at this fraction of the step.
 _NEAREST = 1e-7
 #: A multiplier that changes by more than this in a unit of arclength crosses the unit circle within
